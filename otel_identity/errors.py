@@ -1,0 +1,93 @@
+"""Every exception that the library raises. None of them ever holds a token or a key.
+
+ConfigurationError              a setting is wrong; the message says how to mend it
+RefusalError                    left uncaught, becomes the same refusal to the caller
+├── AuthRequiredError
+└── InsufficientScopeError
+jwt.InvalidTokenError
+└── TokenError                  `.reason` is the name used in spans, logs and metrics
+    ├── ExpiredTokenError       also a jwt.ExpiredSignatureError
+    └── BadSignatureError       also a jwt.InvalidSignatureError
+ValueError
+├── IdentityError               these values cannot be an identity
+└── WorkspaceError              this path leads out of the workspace
+"""
+
+from enum import StrEnum
+
+import jwt
+
+
+class Reason(StrEnum):
+    """Why a caller is nobody."""
+
+    MISSING = "missing"
+    MALFORMED = "malformed"
+    OVERSIZED = "oversized"
+    CONFLICTING = "conflicting"
+    BAD_ALGORITHM = "bad_algorithm"
+    UNKNOWN_KEY = "unknown_key"
+    BAD_SIGNATURE = "bad_signature"
+    EXPIRED = "expired"
+    NOT_YET_VALID = "not_yet_valid"
+    WRONG_ISSUER = "wrong_issuer"
+    WRONG_AUDIENCE = "wrong_audience"
+    INVALID_CLAIMS = "invalid_claims"
+    INVALID_CREDENTIAL = "invalid_credential"
+    REVOKED = "revoked"
+
+
+class ConfigurationError(RuntimeError):
+    """A setting is missing or wrong."""
+
+
+class RefusalError(Exception):
+    """The caller may not do this."""
+
+
+class AuthRequiredError(RefusalError):
+    """A user is needed, and nobody is bound."""
+
+    def __init__(self, message: str = "Authentication required") -> None:
+        super().__init__(message)
+
+
+class InsufficientScopeError(RefusalError):
+    """The user lacks `scopes`."""
+
+    def __init__(self, *scopes: str) -> None:
+        super().__init__(*scopes)
+        self.scopes = scopes
+
+    def __str__(self) -> str:
+        return f"Insufficient scope: {' '.join(self.scopes)}"
+
+
+class _WithReason(Exception):  # noqa: N818
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(reason, detail)
+        self.reason = reason
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return f"{self.reason}: {self.detail}"
+
+
+class TokenError(_WithReason, jwt.InvalidTokenError):
+    """A token was refused. `detail` never quotes the token."""
+
+
+class ExpiredTokenError(TokenError, jwt.ExpiredSignatureError):
+    """The token's `exp` has passed."""
+
+
+class BadSignatureError(TokenError, jwt.InvalidSignatureError):
+    """No accepted key made the token's signature."""
+
+
+class IdentityError(ValueError):
+    """An id is empty, too long or not text, or the whole would not fit in a token."""
+
+
+class WorkspaceError(ValueError):
+    """A path leads out of the user's workspace."""

@@ -1,0 +1,71 @@
+"""Lists of hosts: `host`, `host:port` and `*.suffix`."""
+
+import ipaddress
+import re
+from collections.abc import Iterable
+
+from otel_identity.errors import ConfigurationError
+
+_ENTRY = re.compile(r"(\*\.)?(\[[^\]]+\]|[^:\[\]]+)(?::([0-9]{1,5}))?")
+_NAME = re.compile(r"[a-z0-9_-]+(\.[a-z0-9_-]+)*")
+
+
+class HostList:
+    """Says whether a URL's host and port are listed. It never asks DNS."""
+
+    def __init__(self, setting: str, entries: Iterable[str]) -> None:
+        self._exact: set[tuple[str, int | None]] = set()
+        self._suffixes: list[tuple[str, int | None]] = []
+        for entry in entries:
+            try:
+                self._add(entry.strip())
+            except ValueError:
+                raise ConfigurationError(
+                    f"{setting} has the entry {entry.rpartition('@')[2]!r}. Write `host`, "
+                    "`host:port` or `*.suffix`, with no scheme, user or path."
+                ) from None
+
+    def __bool__(self) -> bool:
+        return bool(self._exact or self._suffixes)
+
+    def matches(self, host: str, port: int) -> bool:
+        """`host` is in ASCII, as it goes on the wire."""
+        host = _canonical(host)
+        if (host, None) in self._exact or (host, port) in self._exact:
+            return True
+        return any(
+            host.endswith(suffix) and only in (None, port) and _NAME.fullmatch(host)
+            for suffix, only in self._suffixes
+        )
+
+    def _add(self, entry: str) -> None:
+        if entry.count(":") > 1 and "[" not in entry:
+            entry = f"[{entry}]"
+        match = _ENTRY.fullmatch(entry)
+        if match is None:
+            raise ValueError
+        wildcard, host, digits = match.groups()
+        port = int(digits) if digits else None
+        if port is not None and not 0 < port < 65536:
+            raise ValueError
+        if host.startswith("[") and not wildcard:
+            self._exact.add((ipaddress.IPv6Address(host[1:-1]).compressed, port))
+            return
+        # IDNA 2003 and 2008 disagree on some names, so we do not guess: write the xn-- form.
+        if not host.isascii() or not _NAME.fullmatch(host := _canonical(host)):
+            raise ValueError
+        if not wildcard:
+            self._exact.add((host, port))
+        elif host.rpartition(".")[2].isdigit():
+            raise ValueError  # `*.0.0.1` would match addresses on any network.
+        else:
+            self._suffixes.append((f".{host}", port))
+
+
+def _canonical(host: str) -> str:
+    if ":" in host:
+        try:
+            return ipaddress.IPv6Address(host).compressed
+        except ValueError:
+            return host
+    return host.lower().removesuffix(".")

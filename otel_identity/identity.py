@@ -1,0 +1,183 @@
+"""What an identity is."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+from otel_identity import limits
+from otel_identity.errors import IdentityError
+
+
+def _read_only(*_args: object, **_kwargs: object) -> NoReturn:
+    raise TypeError("Identity.attrs is read-only")
+
+
+# Requests with the same token share one Identity, so nothing in it may change. Subclasses, unlike
+# MappingProxyType and tuple, still compare, pickle and serialise as the JSON that they came from.
+class _FrozenDict(dict[str, Any]):
+    __setitem__ = __delitem__ = __ior__ = _read_only
+    clear = pop = popitem = setdefault = update = _read_only
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return _FrozenDict, (dict(self),)
+
+
+class _FrozenList(list[Any]):
+    __setitem__ = __delitem__ = __iadd__ = __imul__ = _read_only
+    append = clear = extend = insert = pop = remove = reverse = sort = _read_only
+
+    def __reduce__(self) -> tuple[type, tuple[list[Any]]]:
+        return _FrozenList, (list(self),)
+
+
+_NO_ATTRS = _FrozenDict()
+# JSON spends at most six bytes on a character, so ids this short need no measuring.
+_SURELY_FITS = limits.IDENTITY_BYTES // 6 - 16
+_encode = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False).encode
+
+
+@dataclass(frozen=True, init=False)
+class Identity:
+    """A verified user and session. It holds no token.
+
+    An authenticator may leave `session_id` empty: the middleware then supplies one. It sets
+    `expires_at` (Unix time) to its credential's expiry, which no token minted for it outlives.
+    """
+
+    user_id: str
+    session_id: str
+    scopes: tuple[str, ...]
+    roles: tuple[str, ...]
+    type: str
+    attrs: Mapping[str, Any] = field(hash=False)
+    expires_at: float | None = field(compare=False, repr=False)
+
+    def __init__(
+        self,
+        user_id: str,
+        session_id: str = "",
+        *,
+        scopes: Iterable[str] = (),
+        roles: Iterable[str] = (),
+        type: str = "user",
+        attrs: Mapping[str, Any] | None = None,
+        expires_at: float | None = None,
+    ) -> None:
+        _check_id("user_id", user_id)
+        if session_id != "":
+            _check_id("session_id", session_id)
+        if type != "user":
+            _check_id("type", type)
+        self.__dict__.update(
+            user_id=user_id,
+            session_id=session_id,
+            scopes=_scopes(scopes) if scopes else (),
+            roles=_names("roles", [roles] if isinstance(roles, str) else roles) if roles else (),
+            type=type,
+            attrs=_attrs(attrs) if attrs else _NO_ATTRS,
+            expires_at=expires_at,
+        )
+        if scopes or roles or attrs or len(user_id) + len(session_id) + len(type) > _SURELY_FITS:
+            _check_size(self)
+
+
+def to_claims(identity: Identity) -> dict[str, Any]:
+    """The identity as our token spells it."""
+    claims: dict[str, Any] = {"sub": identity.user_id, "session_id": identity.session_id}
+    if identity.scopes:
+        claims["scope"] = " ".join(identity.scopes)
+    if identity.roles:
+        claims["roles"] = list(identity.roles)
+    if identity.type != "user":
+        claims["type"] = identity.type
+    if identity.attrs:
+        claims["attrs"] = identity.attrs
+    return claims
+
+
+def from_claims(claims: Mapping[str, Any]) -> Identity:
+    """The reverse of `to_claims`, for claims whose signature has been checked."""
+    scope, roles = claims.get("scope", ""), claims.get("roles", [])
+    attrs = claims.get("attrs", _NO_ATTRS)
+    if not (isinstance(scope, str) and isinstance(roles, list) and isinstance(attrs, dict)):
+        raise IdentityError("scope must be a string, roles a list, and attrs an object")
+    identity = Identity(
+        claims.get("sub", ""),
+        claims.get("session_id", ""),
+        scopes=scope,
+        roles=roles,
+        type=claims.get("type", "user"),
+        attrs=attrs,
+        expires_at=claims.get("exp"),
+    )
+    return with_session(identity)
+
+
+def with_session(identity: Identity) -> Identity:
+    """`identity`, once it is known to have the session that binding and signing need."""
+    if not identity.session_id:
+        raise IdentityError("session_id must be a non-empty string")
+    return identity
+
+
+def _check_id(name: str, value: object) -> None:
+    if not isinstance(value, str) or not value:
+        raise IdentityError(f"{name} must be a non-empty string")
+    size = len(value) if value.isascii() else _utf8_size(name, value)
+    if size > limits.ID_BYTES:
+        raise IdentityError(f"{name} is {size} bytes; the limit is {limits.ID_BYTES}")
+
+
+def _utf8_size(name: str, text: str) -> int:
+    try:
+        return len(text.encode())
+    except UnicodeEncodeError:
+        raise IdentityError(f"{name} is not valid Unicode") from None
+
+
+def _names(name: str, values: Iterable[str]) -> tuple[str, ...]:
+    values = tuple(values)
+    if not all(isinstance(value, str) and value for value in values):
+        raise IdentityError(f"{name} must be non-empty strings")
+    return tuple(dict.fromkeys(values))
+
+
+def _scopes(values: Iterable[str]) -> tuple[str, ...]:
+    if isinstance(values, str):
+        return tuple(dict.fromkeys(filter(None, values.split(" "))))
+    scopes = _names("scopes", values)
+    if any(" " in scope for scope in scopes):
+        raise IdentityError("a scope cannot hold a space: the next hop would read it as two")
+    return scopes
+
+
+def _attrs(attrs: object) -> Any:
+    if not isinstance(attrs, Mapping):
+        raise IdentityError("attrs must be a mapping")
+    return _freeze(attrs, limits.ATTRS_DEPTH)
+
+
+def _freeze(value: object, depth: int) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if depth == 0:
+        raise IdentityError(f"attrs is nested deeper than {limits.ATTRS_DEPTH} levels")
+    if isinstance(value, list | tuple):
+        return _FrozenList(_freeze(item, depth - 1) for item in value)
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        return _FrozenDict({key: _freeze(item, depth - 1) for key, item in value.items()})
+    raise IdentityError("attrs must hold JSON values, under string keys")
+
+
+def _check_size(identity: Identity) -> None:
+    try:
+        text = _encode(to_claims(identity))
+    except ValueError:
+        raise IdentityError("attrs must hold finite numbers") from None
+    size = _utf8_size("the identity", text)
+    if size > limits.IDENTITY_BYTES:
+        raise IdentityError(
+            f"the identity is {size} bytes as JSON; a token has room for "
+            f"{limits.IDENTITY_BYTES}. Carry fewer scopes, roles or attrs."
+        )

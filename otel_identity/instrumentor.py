@@ -1,0 +1,115 @@
+"""The one call at start-up."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from importlib.util import find_spec
+from typing import Any
+
+from opentelemetry import propagate
+
+from otel_identity import notices, patching, settings
+from otel_identity.identity import Identity
+from otel_identity.propagation import frameworks, guard, threads
+from otel_identity.propagation.propagator import AroundPropagator
+from otel_identity.telemetry import logs, redaction
+from otel_identity.tokens.keyring import own_keyring
+
+_lock = threading.RLock()
+_arguments: dict[str, Any] = {}
+_started: list[Any] = []
+
+
+def instrument(
+    *,
+    service_name: str | None = None,
+    trusted_hosts: Iterable[str] | None = None,
+    bearer_hosts: Iterable[str] | None = None,
+    passthrough_hosts: Iterable[str] | None = None,
+    key: str | bytes | None = None,
+    key_file: str | os.PathLike[str] | None = None,
+    algorithms: Iterable[str] | None = None,
+    jwks_url: str | None = None,
+    is_revoked: Callable[[Identity], bool] | None = None,
+    user_hash_key: str | None = None,
+) -> None:
+    """Carry the user through this process's calls, threads, spans and logs.
+
+    Call it once at start-up, after setting your own tracer provider if you have one. A second call
+    installs nothing again, and changes only the settings that it names. Raises ConfigurationError.
+    """
+    lists = {
+        "trusted_hosts": trusted_hosts,
+        "bearer_hosts": bearer_hosts,
+        "passthrough_hosts": passthrough_hosts,
+        "algorithms": algorithms,
+    }
+    given: dict[str, Any] = {
+        **{name: settings.split(value) for name, value in lists.items() if value is not None},
+        "is_revoked": is_revoked,
+        "user_hash_key": user_hash_key,
+    }
+    given = {name: value for name, value in given.items() if value is not None}
+    if (key, key_file, jwks_url) != (None, None, None):
+        given.update(key=key, key_file=key_file, jwks_url=jwks_url)
+    with _lock:
+        configure(given, require_keys=True)
+        install(service_name)
+        _start_stock_instrumentors()
+        threads.install()
+
+
+def uninstrument() -> None:
+    """Undo `instrument()`. A tracer provider that it made stays, as OpenTelemetry requires."""
+    from otel_identity.telemetry import provider
+
+    with _lock:
+        patching.undo_all()
+        while _started:
+            if (instrumentor := _started.pop()).is_instrumented_by_opentelemetry:
+                instrumentor.uninstrument()
+        if isinstance(propagator := propagate.get_global_textmap(), AroundPropagator):
+            propagate.set_global_textmap(propagator.inner)
+        provider.uninstall()
+        settings.install(None)
+        _arguments.clear()
+        notices.reset()
+
+
+def configure(arguments: dict[str, Any], *, require_keys: bool) -> None:
+    """Fix the settings, or raise and leave everything as it was."""
+    config = settings.load({**_arguments, **arguments})
+    keyring = own_keyring(config)
+    if require_keys and not config.passthrough_hosts:
+        keyring.require_keys()
+    _arguments.update(arguments)
+    settings.install(config)
+
+
+def install(service_name: str | None) -> None:
+    # Imported late, so that a program that only makes tokens does not load the SDK.
+    from otel_identity.telemetry import provider
+
+    provider.install(service_name)
+    if not isinstance(propagator := propagate.get_global_textmap(), AroundPropagator):
+        propagate.set_global_textmap(AroundPropagator(propagator))
+    for part in (logs, redaction, guard, frameworks):
+        part.install()
+
+
+def _start_stock_instrumentors() -> None:
+    for instrumentor in _stock_instrumentors():
+        if not instrumentor.is_instrumented_by_opentelemetry:
+            instrumentor.instrument(skip_dep_check=True)
+            _started.append(instrumentor)
+
+
+def _stock_instrumentors() -> Iterator[Any]:
+    from opentelemetry.instrumentation import httpx
+    from opentelemetry.instrumentation.threading import ThreadingInstrumentor
+
+    yield ThreadingInstrumentor()
+    if find_spec("httpx"):
+        yield httpx.HTTPXClientInstrumentor()
+    if find_spec("httpx2"):
+        yield httpx.HTTPX2ClientInstrumentor()

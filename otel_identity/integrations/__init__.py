@@ -1,0 +1,1 @@
+"""One module for each library. Each needs the extra of the same name."""

@@ -1,0 +1,45 @@
+"""A refusal as a task's state, and back again."""
+
+import sys
+import uuid
+
+from fasta2a.schema import Message, Part, Task, TaskStatus, TaskStatusUpdateEvent
+
+from otel_identity.errors import AuthRequiredError, RefusalError
+from otel_identity.integrations._a2a import is_rejection
+from otel_identity.propagation import refusals
+
+
+def raise_for_refusal(task: Task | TaskStatusUpdateEvent) -> None:
+    """Raise the refusal that another agent's task ended in, so that ours ends the same way."""
+    status = task["status"]
+    if status["state"] == "auth-required":
+        raise AuthRequiredError
+    if status["state"] == "rejected" and "message" in status:
+        if refusal := refusals.from_data(status["message"].get("metadata")):
+            raise refusal
+
+
+def refused_status() -> TaskStatus | None:
+    """The status for the exception being handled, if that is a refusal.
+
+    fasta2a's worker says only `failed`, but it says so from inside its `except` block.
+    """
+    refusal = refusals.as_refusal(sys.exception())
+    return _to_status(refusal) if refusal else None
+
+
+def is_refusal_message(message: Message) -> bool:
+    return message["role"] == "agent" and refusals.from_data(message.get("metadata")) is not None
+
+
+def _to_status(refusal: RefusalError) -> TaskStatus:
+    message = Message(
+        role="agent",
+        parts=[Part(text=refusals.to_text(refusal))],
+        metadata=refusals.to_data(refusal),
+        message_id=str(uuid.uuid4()),
+    )
+    return TaskStatus(
+        state="rejected" if is_rejection(refusal) else "auth-required", message=message
+    )

@@ -1,0 +1,175 @@
+"""FastMCP: every tool, resource, prompt and listing runs as its own caller."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from otel_identity.integrations._extras import needs_extra
+
+with needs_extra("fastmcp"):
+    from fastmcp.server.auth import AccessToken
+    from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
+    from mcp.server.auth.middleware.auth_context import auth_context_var
+    from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
+    from mcp.shared.exceptions import MCPError
+    from starlette.requests import Request
+
+from opentelemetry.context import Context, get_current
+
+from otel_identity import labels
+from otel_identity.binding import Binding
+from otel_identity.errors import AuthRequiredError, IdentityError, Reason, RefusalError, TokenError
+from otel_identity.identity import Identity, to_claims
+from otel_identity.propagation import baggage, peer, refusals, replies
+from otel_identity.propagation.credentials import DEFAULT_POLICY
+from otel_identity.propagation.inbound import Inbound
+from otel_identity.propagation.propagator import IdentityPropagator
+from otel_identity.session import bound, current_binding, tag_span, with_binding
+from otel_identity.telemetry import verdicts
+from otel_identity.tokens import waiting
+from otel_identity.tokens.authenticator import bearer_token
+from otel_identity.tokens.claim_mapping import ClaimMapping
+
+__all__ = ["AuthSessionMiddleware"]
+
+# A shared client connects before it has a user, and PydanticAI lists tools outside its call hook.
+_OPEN_METHODS = frozenset(
+    {"initialize", "server/discover", "ping", "logging/setLevel", "tools/list"}
+)
+_serving: ContextVar[object] = ContextVar("otel_identity_mcp_request", default=None)
+
+
+class AuthSessionMiddleware(Middleware):
+    """Binds each MCP message's caller, over HTTP and stdio. Add it before any other middleware.
+
+    With `require_auth`, nobody gets further than the handshake and the list of tools.
+    """
+
+    def __init__(self, *, require_auth: bool = True) -> None:
+        DEFAULT_POLICY.check_settings()
+        self._require_auth = require_auth
+
+    async def on_message(
+        self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]
+    ) -> Any:
+        message = context.fastmcp_context.request_context if context.fastmcp_context else None
+        if message is None or _serving.get() is message:
+            # The application's own call, or a mounted server's turn: the caller is bound already.
+            binding = current_binding() or Binding.missing()
+            self._admit(context, binding)
+            return await call_next(context)
+        if message.request is not None:
+            ctx = with_binding(await _from_http(message.request))
+        else:
+            ctx = await _from_meta(message.meta or {})
+        _forget_meta_token(message.meta, context.message)
+        binding = current_binding(ctx) or Binding.missing()
+        if binding is not current_binding():
+            tag_span(binding)
+        with bound(binding, ctx), _as_caller(binding.identity, message), replies.watching():
+            try:
+                self._admit(context, binding)
+                return await call_next(context)
+            except Exception as error:
+                if refusal := refusals.as_refusal(error):
+                    raise _to_mcp_error(refusal) from None
+                raise
+
+    def _admit(self, context: MiddlewareContext[Any], binding: Binding) -> None:
+        is_open = context.type == "notification" or context.method in _OPEN_METHODS
+        if self._require_auth and binding.identity is None and not is_open:
+            if binding.reason is Reason.MISSING:  # Other reasons were recorded when found.
+                verdicts.record(binding)
+            raise AuthRequiredError
+
+
+def _to_mcp_error(refusal: RefusalError) -> MCPError:
+    return MCPError(refusals.status(refusal), refusals.to_text(refusal), refusals.to_data(refusal))
+
+
+async def _from_http(request: Request) -> Binding:
+    """From the HTTP request that carried this message, never from the session's first one."""
+    scope, _ = request.scope, request.headers
+    visible = scope["headers"]  # The list behind `request.headers`, which proxies forward.
+    inbound = Inbound.of(scope)
+    if inbound is None:
+        inbound = Inbound(scope)
+        await inbound.judge(scope, DEFAULT_POLICY)
+        visible[:] = scope["headers"]
+    credentials, user = inbound.credentials, scope.get("user")
+    if isinstance(user, AuthenticatedUser):
+        # The server's own auth. A baggage token still wins, and a bad one never falls back.
+        settled = credentials.has_token or inbound.binding.reason in (None, Reason.REVOKED)
+        if not settled:
+            inbound.binding = _from_access_token(inbound, user.access_token)
+    elif inbound.binding.identity is not None and (
+        not credentials.has_token or bearer_token(credentials.by_name) == inbound.binding.token()
+    ):
+        visible[:] = [item for item in visible if item[0].lower() != b"authorization"]
+    inbound.report()
+    return inbound.binding
+
+
+def _from_access_token(inbound: Inbound, access: Any) -> Binding:
+    claims = {**(access.claims or {}), "scope": access.scopes, "exp": access.expires_at}
+    claims["sub"] = access.subject or claims.get("sub") or access.client_id
+    try:
+        binding = inbound.credentials.adopt(ClaimMapping().to_identity(claims))
+    except IdentityError as error:
+        return Binding.refused(TokenError(Reason.INVALID_CLAIMS, str(error)))
+    except TokenError as error:
+        return Binding.refused(error)
+    binding.bearer = inbound.binding.bearer
+    return binding
+
+
+async def _from_meta(meta: dict[str, Any]) -> Context:
+    carrier = {baggage.HEADER: meta.get(baggage.HEADER)}
+    token, _ = baggage.split(carrier.values())
+    if isinstance(token, str):
+        await waiting.until_verifiable(token)
+    return IdentityPropagator().extract(carrier, with_binding(None, get_current()))
+
+
+def _forget_meta_token(meta: dict[str, Any] | None, params: object) -> None:
+    """So that no tool, logging middleware or proxy meets the token."""
+    params = getattr(params, "params", params)
+    given = params.get("_meta") if isinstance(params, dict) else getattr(params, "meta", None)
+    for each in (meta, given):
+        if isinstance(each, dict) and baggage.HEADER in each:
+            _, others = baggage.split([each.pop(baggage.HEADER)])
+            if others:
+                each[baggage.HEADER] = baggage.join(None, others)
+
+
+@contextmanager
+def _as_caller(identity: Identity | None, message: Any) -> Iterator[None]:
+    """Make `get_access_token()`, `require_scopes` and per-user caching work from our identity."""
+    own = message.request.scope.get("user") if message.request is not None else None
+    user = AuthenticatedUser(access_token(identity)) if identity else None
+    user_reset = auth_context_var.set(own if isinstance(own, AuthenticatedUser) else user)
+    serving_reset = _serving.set(message)
+    try:
+        with peer.no_trust():
+            yield
+    finally:
+        _serving.reset(serving_reset)
+        auth_context_var.reset(user_reset)
+
+
+def access_token(identity: Identity) -> AccessToken:
+    claims = to_claims(identity)
+    digest = hashlib.sha256(json.dumps(claims, sort_keys=True).encode()).hexdigest()
+    return AccessToken(
+        # FastMCP prints, stores and partitions caches by this field, so it is a name for the
+        # identity and no credential.
+        token=f"otel-identity:{digest}",
+        # FastMCP writes this one to spans.
+        client_id=labels.user_hash(identity.user_id) or identity.user_id,
+        subject=identity.user_id,
+        scopes=list(identity.scopes),
+        claims=claims,
+    )

@@ -1,0 +1,72 @@
+"""PydanticAI: an agent's MCP calls carry the user, and no model retries a refusal."""
+
+import inspect
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+from otel_identity.integrations._extras import needs_extra
+
+with needs_extra("pydantic-ai"):
+    from fastmcp.client.transports import FastMCPTransport, StdioTransport
+    from fastmcp.client.transports.config import MCPConfigTransport
+    from pydantic_ai import RunContext
+    from pydantic_ai.mcp import CallToolFunc, MCPToolset, ProcessToolCallback, ToolResult
+
+from otel_identity.binding import Binding
+from otel_identity.propagation import refusals, replies
+from otel_identity.propagation.peer import trusted_peer
+from otel_identity.session import bound
+from otel_identity.tokens import waiting
+
+__all__ = ["create_process_tool_call"]
+
+GetToken = Callable[[RunContext[Any]], Awaitable[str | None] | str | None]
+
+
+def create_process_tool_call(get_token: GetToken | None = None) -> ProcessToolCallback:
+    """A hook for `MCPToolset(process_tool_call=...)`.
+
+    `get_token(ctx)` may return one of our tokens, from `ctx.deps` for instance. The call then runs
+    as that token's user, or as nobody if it is bad. None leaves the current user in place.
+    """
+
+    async def process_tool_call(
+        ctx: RunContext[Any], call_tool: CallToolFunc, name: str, args: dict[str, Any]
+    ) -> ToolResult:
+        answer = get_token(ctx) if get_token else None
+        token = await answer if inspect.isawaitable(answer) else answer
+        with ExitStack() as stack:
+            if token is not None:
+                await waiting.until_verifiable(token)
+                stack.enter_context(bound(Binding.for_token(token)))
+            if _has_no_url(call_tool):
+                stack.enter_context(trusted_peer())
+            stack.enter_context(replies.watching())
+            try:
+                return await call_tool(name, args)
+            except Exception as error:
+                # PydanticAI has made a ModelRetry of it, but trying again cannot help.
+                if refusal := refusals.as_refusal(error):
+                    raise refusal from None
+                raise
+
+    return process_tool_call
+
+
+def _has_no_url(call_tool: Callable[..., Any]) -> bool:
+    """Whether the server is a program of our own. When in doubt, the guard decides."""
+    # The hook is not told its toolset, but `call_tool` is either its method or a closure over it.
+    if isinstance(call_tool, partial):
+        toolset = getattr(call_tool.func, "__self__", None)
+    elif inspect.isfunction(call_tool):
+        toolset = inspect.getclosurevars(call_tool).nonlocals.get("self")
+    else:
+        return False
+    if not isinstance(toolset, MCPToolset):
+        return False
+    transport = toolset.client.transport
+    if isinstance(transport, MCPConfigTransport) and len(transport.config.mcpServers) == 1:
+        transport = transport.transport
+    return isinstance(transport, StdioTransport | FastMCPTransport)

@@ -1,0 +1,51 @@
+"""How the two ids are spelled in spans and in logs."""
+
+import hmac
+import re
+from urllib.parse import quote
+
+from otel_identity import settings
+
+NOBODY = "-"
+REASON_ATTRIBUTE = "otel_identity.reason"
+
+_PLAIN = re.compile(r"[\w.@|:/+-]{2,}")
+_FIELD_BREAKERS = frozenset(" =%\"'\\")
+
+
+def user_hash(user_id: str) -> str | None:
+    """What stands for the user under the privacy option, or None when that is off."""
+    key = settings.current().user_hash_key
+    return (key and hmac.digest(key, user_id.encode(), "sha256")[:16].hex()) or None
+
+
+def span_attributes(user_id: str | None, session_id: str | None) -> dict[str, str]:
+    attributes = {}
+    if user_id:
+        hashed = user_hash(user_id)
+        attributes["user.hash" if hashed else "user.id"] = hashed or user_id
+    if session_id:
+        attributes["session.id"] = session_id
+    return attributes
+
+
+def log_fields(user_id: str | None, session_id: str | None) -> dict[str, str]:
+    fields = {"user_id": NOBODY, "session_id": _escape(session_id) if session_id else NOBODY}
+    if user_id and (hashed := user_hash(user_id)):
+        # `user_id` stays, holding the hash, so that turning privacy on breaks no log format.
+        fields["user_id"] = fields["user_hash"] = hashed
+    elif user_id:
+        fields["user_id"] = _escape(user_id)
+    return fields
+
+
+def _escape(value: str) -> str:
+    """Percent-encode whatever could start another line or field, or pass for nobody."""
+    if _PLAIN.fullmatch(value):
+        return value
+    if value == NOBODY:
+        return "%2D"
+    return "".join(
+        char if char.isprintable() and char not in _FIELD_BREAKERS else quote(char, safe="")
+        for char in value
+    )

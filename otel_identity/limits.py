@@ -1,0 +1,21 @@
+"""The size of everything that we read from outside. docs/wire-format.md explains each."""
+
+# Stock OpenTelemetry drops a larger member or header, so a larger one would be lost on the way.
+MEMBER_BYTES = 4096
+BAGGAGE_BYTES = 8192
+BAGGAGE_MEMBERS = 180
+TOKEN_BYTES = MEMBER_BYTES - len("identity.jwt=")
+
+# We look for the token in more than we would write, so that a fat neighbour does not cost it.
+BAGGAGE_READ_BYTES = 64 * 1024
+
+ID_BYTES = 512
+# With the longest `iss`, `aud` and signature allowed here, this much JSON still fits in a token.
+IDENTITY_BYTES = 2200
+ISSUER_AND_AUDIENCE_BYTES = 200
+SIGNING_RSA_BITS = 4096
+ATTRS_DEPTH = 16
+
+PROVIDER_TOKEN_BYTES = 32 * 1024
+JWKS_BYTES = 1024 * 1024
+JWKS_KEYS = 100

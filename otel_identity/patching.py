@@ -1,0 +1,47 @@
+"""Wrap other libraries' methods, and take the wrappers off again."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import wrapt
+
+Wrapper = Callable[[Any], Any]
+
+_applied: dict[tuple[object, str], tuple[Any, Any]] = {}
+_generation = 0
+
+
+def wrap(owner: object, name: str, wrapper: Wrapper) -> None:
+    """Replace `owner.name` with `wrapper(owner.name)`, once."""
+    if (owner, name) not in _applied:
+        original = vars(owner)[name]
+        replacement = functools.wraps(original, updated=())(wrapper(original))
+        setattr(owner, name, replacement)
+        _applied[owner, name] = original, replacement
+
+
+def when_imported(module: str, action: Callable[[ModuleType], None]) -> None:
+    """Run `action` once the application has imported `module`, which may be now or never."""
+    generation = _generation
+
+    def hook(imported: ModuleType) -> None:
+        if generation == _generation:
+            action(imported)
+
+    wrapt.register_post_import_hook(hook, module)
+
+
+def wrap_when_imported(module: str, owner: str, name: str, wrapper: Wrapper) -> None:
+    when_imported(module, lambda imported: wrap(getattr(imported, owner), name, wrapper))
+
+
+def undo_all() -> None:
+    global _generation
+    _generation += 1
+    for (owner, name), (original, replacement) in list(_applied.items()):
+        # Restoring beneath somebody else's later wrapper would remove theirs too.
+        if vars(owner)[name] is replacement:
+            setattr(owner, name, original)
+            del _applied[owner, name]

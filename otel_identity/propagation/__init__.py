@@ -1,0 +1,1 @@
+"""How an identity enters and leaves a process."""

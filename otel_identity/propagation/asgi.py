@@ -1,0 +1,37 @@
+"""ASGI's types, and the two smallest things that we do with them."""
+
+import json
+from collections.abc import Awaitable, Callable, Iterable, MutableMapping
+from typing import Any
+
+Scope = MutableMapping[str, Any]
+Message = MutableMapping[str, Any]
+Receive = Callable[[], Awaitable[Message]]
+Send = Callable[[Message], Awaitable[None]]
+App = Callable[[Scope, Receive, Send], Awaitable[None]]
+
+REQUEST_TYPES = ("http", "websocket")
+RESPONSE_STARTS = ("http.response.start", "websocket.accept", "websocket.http.response.start")
+
+
+def route_path(scope: Scope) -> str:
+    """The path as the application's routes see it: without a mount's or a proxy's prefix."""
+    path: str = scope.get("path", "")
+    root = scope.get("root_path", "").rstrip("/")
+    return path[len(root) :] if root and path.startswith(f"{root}/") else path
+
+
+async def send_json(
+    scope: Scope, send: Send, status: int, data: object, headers: Iterable[tuple[bytes, bytes]] = ()
+) -> None:
+    body = json.dumps(data).encode()
+    kind = "http" if scope["type"] == "http" else "websocket.http"
+    described = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
+    await send(
+        {"type": f"{kind}.response.start", "status": status, "headers": [*described, *headers]}
+    )
+    await send({"type": f"{kind}.response.body", "body": b"" if _is_head(scope) else body})
+
+
+def _is_head(scope: Scope) -> bool:
+    return scope.get("method") == "HEAD"

@@ -1,0 +1,233 @@
+"""Settings, from `instrument()`'s arguments and from the environment."""
+
+import inspect
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Literal
+from urllib.parse import urlsplit
+
+from otel_identity import limits
+from otel_identity.errors import ConfigurationError
+from otel_identity.hosts import HostList
+from otel_identity.identity import Identity
+
+LOOPBACK = ("localhost", "127.0.0.1", "::1")
+
+KeyForm = Literal["secret", "secrets", "private", "public", "any"]
+_KEY_VARIABLES: dict[str, KeyForm] = {
+    "JWT_PRIVATE_KEY": "private",
+    "JWT_SECRET": "secret",
+    "JWT_PUBLIC_KEY": "public",
+    "JWT_VERIFY_SECRETS": "secrets",
+}
+VARIABLES = (
+    *_KEY_VARIABLES,
+    *(f"{name}_FILE" for name in _KEY_VARIABLES),
+    "JWT_ALGORITHM",
+    "JWT_JWKS_URL",
+    "JWT_JWKS_TIMEOUT",
+    "JWT_JWKS_REFRESH",
+    "JWT_JWKS_MAX_STALE",
+    "JWT_PUBLISH_JWKS",
+    "JWT_ISSUER",
+    "JWT_AUDIENCE",
+    "JWT_LEEWAY",
+    "OTEL_IDENTITY_TRUSTED_HOSTS",
+    "OTEL_IDENTITY_BEARER_HOSTS",
+    "OTEL_IDENTITY_PASSTHROUGH_HOSTS",
+    "OTEL_IDENTITY_ACCEPT_BAGGAGE_TOKEN",
+    "OTEL_IDENTITY_TOKEN_LIFETIME",
+    "OTEL_IDENTITY_TOKEN_MEMO_SIZE",
+    "OTEL_IDENTITY_SEAL_MAX_AGE",
+    "OTEL_IDENTITY_USER_HASH_KEY",
+    "OTEL_IDENTITY_WORKSPACE_ROOT",
+)
+
+
+@dataclass(frozen=True)
+class KeySource:
+    """Where one key setting's value is. `name` is what an error message calls it."""
+
+    name: str
+    form: KeyForm
+    value: str | bytes | Path = field(repr=False)
+
+
+@dataclass(frozen=True)
+class KeySettings:
+    sources: tuple[KeySource, ...]
+    algorithms: tuple[str, ...]
+    jwks_url: str | None
+    jwks_timeout: float
+    jwks_refresh: float
+    jwks_max_stale: float
+
+
+# Compared by identity, which makes it a quick cache key on every request's path.
+@dataclass(frozen=True, eq=False, repr=False)
+class Settings:
+    keys: KeySettings
+    publish_jwks: bool
+    issuer: str | None
+    audience: str | None
+    leeway: float
+    trusted_hosts: HostList
+    bearer_hosts: HostList
+    passthrough_hosts: HostList
+    accept_baggage_token: bool
+    token_lifetime: float
+    token_memo_size: int
+    seal_max_age: float
+    user_hash_key: bytes | None
+    workspace_root: Path
+    is_revoked: Callable[[Identity], bool] | None
+
+
+_installed: Settings | None = None
+
+
+def current() -> Settings:
+    """What `instrument()` fixed at start-up, or else what the environment says now."""
+    return _installed or _from_environment(tuple(map(os.environ.get, VARIABLES)))
+
+
+def install(settings: Settings | None) -> Settings | None:
+    """Fix the process's settings, and return the ones that they replace."""
+    global _installed
+    previous, _installed = _installed, settings
+    return previous
+
+
+@lru_cache(maxsize=1)
+def _from_environment(_values: tuple[str | None, ...]) -> Settings:
+    return load({})
+
+
+def load(arguments: Mapping[str, Any]) -> Settings:
+    """Read the environment. An argument that is not None wins over it."""
+    is_revoked = arguments.get("is_revoked")
+    if is_revoked is not None and (
+        not callable(is_revoked) or inspect.iscoroutinefunction(is_revoked)
+    ):
+        raise ConfigurationError(
+            "instrument(is_revoked=) takes a plain function, because jobs call it outside any "
+            "event loop. Give an async one to AuthMiddleware(is_revoked=)."
+        )
+    issuer, audience = _text("JWT_ISSUER"), _text("JWT_AUDIENCE")
+    if len(os.fsencode(f"{issuer or ''}{audience or ''}")) > limits.ISSUER_AND_AUDIENCE_BYTES:
+        raise ConfigurationError(
+            "JWT_ISSUER and JWT_AUDIENCE go in every token. Shorten them to "
+            f"{limits.ISSUER_AND_AUDIENCE_BYTES} bytes together."
+        )
+    return Settings(
+        keys=load_keys(arguments),
+        publish_jwks=_flag("JWT_PUBLISH_JWKS", default=False),
+        issuer=issuer,
+        audience=audience,
+        leeway=_number("JWT_LEEWAY", 30, least=0),
+        trusted_hosts=_hosts("trusted_hosts", arguments, LOOPBACK),
+        bearer_hosts=_hosts("bearer_hosts", arguments, ()),
+        passthrough_hosts=_hosts("passthrough_hosts", arguments, ()),
+        accept_baggage_token=_flag("OTEL_IDENTITY_ACCEPT_BAGGAGE_TOKEN", default=True),
+        token_lifetime=_number("OTEL_IDENTITY_TOKEN_LIFETIME", 900, least=2),
+        token_memo_size=int(_number("OTEL_IDENTITY_TOKEN_MEMO_SIZE", 4096, least=0)),
+        seal_max_age=_number("OTEL_IDENTITY_SEAL_MAX_AGE", 7 * 24 * 3600, least=1),
+        user_hash_key=_user_hash_key(arguments.get("user_hash_key")),
+        workspace_root=Path(_text("OTEL_IDENTITY_WORKSPACE_ROOT") or "data/workspaces").absolute(),
+        is_revoked=is_revoked,
+    )
+
+
+def load_keys(arguments: Mapping[str, Any]) -> KeySettings:
+    """A file, then an argument, then the environment. Any key argument hides all key variables."""
+    jwks_url, algorithms = arguments.get("jwks_url"), arguments.get("algorithms")
+    sources: tuple[KeySource, ...] = ()
+    if arguments.get("key_file") is not None:
+        sources = (KeySource("key_file", "any", Path(arguments["key_file"]).absolute()),)
+    elif arguments.get("key") is not None:
+        sources = (KeySource("key", "any", arguments["key"]),)
+    elif jwks_url is None:
+        sources, jwks_url = tuple(_key_variables()), _text("JWT_JWKS_URL")
+        algorithms = algorithms or _text("JWT_ALGORITHM")
+    if jwks_url is not None and not is_http_url(jwks_url):
+        raise ConfigurationError("JWT_JWKS_URL (or jwks_url) must be a full http(s):// URL.")
+    return KeySettings(
+        sources=sources,
+        algorithms=split(algorithms or ()),
+        jwks_url=jwks_url,
+        jwks_timeout=_number("JWT_JWKS_TIMEOUT", 5, least=0.01),
+        jwks_refresh=_number("JWT_JWKS_REFRESH", 300, least=0.01),
+        jwks_max_stale=_number("JWT_JWKS_MAX_STALE", 24 * 3600, least=0.01),
+    )
+
+
+def split(value: str | Iterable[str]) -> tuple[str, ...]:
+    """A list, or one comma-separated string, as a tuple."""
+    items = value.split(",") if isinstance(value, str) else value
+    return tuple(item.strip() for item in items if item.strip())
+
+
+def is_http_url(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+    except ValueError:
+        return False
+    return parts.scheme in ("http", "https") and bool(parts.hostname)
+
+
+def _key_variables() -> Iterable[KeySource]:
+    for name, form in _KEY_VARIABLES.items():
+        if path := _text(f"{name}_FILE"):
+            yield KeySource(f"{name}_FILE", form, Path(path).absolute())
+        elif value := os.environ.get(name, "").strip():
+            yield KeySource(name, form, value)
+
+
+def _text(name: str) -> str | None:
+    value = os.environ.get(name, "").strip()
+    # `docker --env-file` keeps the quotes that a shell would remove.
+    if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":
+        value = value[1:-1]
+    return value or None
+
+
+def _number(name: str, default: float, *, least: float) -> float:
+    text = _text(name)
+    try:
+        value = default if text is None else float(text)
+    except ValueError:
+        value = math.nan
+    if not least <= value < math.inf:
+        raise ConfigurationError(f"{name} is {text!r}. Set a plain number, {least} or more.")
+    return value
+
+
+def _flag(name: str, *, default: bool) -> bool:
+    text = (_text(name) or str(default)).lower()
+    if text not in ("true", "false", "1", "0"):
+        raise ConfigurationError(f"{name} is {text!r}. Set it to true or false.")
+    return text in ("true", "1")
+
+
+def _hosts(name: str, arguments: Mapping[str, Any], default: Iterable[str]) -> HostList:
+    if arguments.get(name) is not None:
+        return HostList(name, split(arguments[name]))
+    variable = f"OTEL_IDENTITY_{name.upper()}"
+    return HostList(variable, split(_text(variable) or default))
+
+
+def _user_hash_key(argument: str | None) -> bytes | None:
+    text = _text("OTEL_IDENTITY_USER_HASH_KEY") if argument is None else argument
+    if text is None:
+        return None
+    key = os.fsencode(text)
+    if len(key) < 32:
+        raise ConfigurationError(
+            f"OTEL_IDENTITY_USER_HASH_KEY (or user_hash_key) is {len(key)} bytes; it needs at "
+            "least 32. Make one with `otel-identity keygen`."
+        )
+    return key

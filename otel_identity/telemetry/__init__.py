@@ -1,0 +1,1 @@
+"""The ids in spans, logs and metrics."""

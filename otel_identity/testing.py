@@ -1,0 +1,63 @@
+"""Test your own code as a given user."""
+
+import dataclasses
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+from otel_identity import settings
+from otel_identity.identity import Identity, with_session
+from otel_identity.propagation import baggage
+from otel_identity.session import bound, user_session
+from otel_identity.tokens.signing import sign
+
+__all__ = ["as_nobody", "as_user", "auth_headers", "temporary_key"]
+
+
+def as_user(
+    user_id: str = "test-user", session_id: str = "test-session", **claims: Any
+) -> AbstractContextManager[Identity]:
+    """Run the block as this user. `claims` are `user_session`'s options. It needs no key."""
+    return user_session(user_id, session_id, **claims)
+
+
+def as_nobody() -> AbstractContextManager[None]:
+    """Run the block with nobody bound."""
+    return bound(None)
+
+
+def auth_headers(
+    user_id: str = "test-user",
+    session_id: str = "test-session",
+    *,
+    expires_in: float = 3600,
+    **claims: Any,
+) -> dict[str, str]:
+    """Headers that make a request this user's, for in-process clients such as `TestClient`."""
+    token = sign(with_session(Identity(user_id, session_id, **claims)), time.time() + expires_in)
+    return {baggage.HEADER: baggage.join(token, [])}
+
+
+@contextmanager
+def temporary_key() -> Iterator[str]:
+    """Sign and verify with a new random secret inside the block, whatever key is configured."""
+    secret = secrets.token_urlsafe(48)
+    saved = {name: os.environ.pop(name) for name in _key_variables() if name in os.environ}
+    # In the environment too, for `instrument()` calls and child processes inside the block.
+    os.environ["JWT_SECRET"] = secret
+    before = settings.install(None)
+    try:
+        if before is not None:
+            settings.install(dataclasses.replace(before, keys=settings.load_keys({})))
+        yield secret
+    finally:
+        os.environ.pop("JWT_SECRET", None)
+        os.environ.update(saved)
+        settings.install(before)
+
+
+def _key_variables() -> list[str]:
+    return [name for name in settings.VARIABLES if name.startswith("JWT_")]

@@ -1,0 +1,64 @@
+"""What turns an outside credential into an identity, and how we call it."""
+
+import inspect
+import re
+from collections.abc import Awaitable, Mapping
+from contextvars import ContextVar
+from typing import Any, Protocol, runtime_checkable
+
+from otel_identity import notices
+from otel_identity.errors import Reason, TokenError
+from otel_identity.identity import Identity
+
+_BEARER = re.compile(r"\s*bearer +([!-~]+)\s*", re.IGNORECASE | re.ASCII)
+# `authenticate` can only return None, so ours leave the reason here. That still works when the
+# application subclasses one, or wraps several in its own.
+_refusals: ContextVar[list[TokenError] | None] = ContextVar("otel_identity_refusals", default=None)
+
+
+@runtime_checkable
+class Authenticator(Protocol):
+    def authenticate(
+        self, headers: Mapping[str, str]
+    ) -> Identity | Awaitable[Identity | None] | None:
+        """The caller, or None. Header names are lower-case. It never raises, and may be async."""
+
+    def security_schemes(self) -> Mapping[str, Any]:
+        """The A2A security schemes by name, for the agent card."""
+
+
+def bearer_schemes() -> dict[str, Any]:
+    return {"bearer": {"http_auth_security_scheme": {"scheme": "Bearer", "bearer_format": "JWT"}}}
+
+
+def bearer_token(headers: Mapping[str, str]) -> str | None:
+    value = headers.get("authorization")
+    match = _BEARER.fullmatch(value) if isinstance(value, str) else None
+    return match[1] if match else None
+
+
+def note_refusal(error: TokenError) -> None:
+    if (refusals := _refusals.get()) is not None:
+        refusals.append(error)
+
+
+async def run(authenticator: Authenticator, headers: Mapping[str, str]) -> Identity | None:
+    """The caller, or None if no credential was sent. Raises TokenError for a bad one."""
+    refusals: list[TokenError] = []
+    reset = _refusals.set(refusals)
+    try:
+        answer = authenticator.authenticate(headers)
+        identity = await answer if inspect.isawaitable(answer) else answer
+    except Exception as error:
+        # Its message may quote the credential.
+        notices.warn("authenticator", "The authenticator raised %s.", type(error).__name__)
+        raise TokenError(Reason.INVALID_CREDENTIAL, "the authenticator raised") from None
+    finally:
+        _refusals.reset(reset)
+    if isinstance(identity, Identity):
+        return identity
+    if refusals:
+        raise next((error for error in refusals if hasattr(error, "fetch")), refusals[0])
+    if identity is not None or "authorization" in headers:
+        raise TokenError(Reason.INVALID_CREDENTIAL, "the authenticator gave no Identity")
+    return None

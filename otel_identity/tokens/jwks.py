@@ -1,0 +1,201 @@
+"""A remote key set: one fetch at a time, in a thread, with the last good keys kept."""
+
+import asyncio
+import contextvars
+import json
+import math
+import os
+import threading
+import time
+import urllib.request
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
+from typing import Any
+from urllib.error import HTTPError
+from urllib.parse import urlsplit
+
+import jwt
+
+from otel_identity import limits, notices
+from otel_identity.errors import Reason, TokenError
+from otel_identity.settings import KeySettings
+from otel_identity.tokens.keys import Key, algorithms_for, usable_algorithms
+
+# After a fetch that failed, or did not bring the key asked for, none starts for this long.
+COOLDOWN = 10.0
+
+
+class KeysPendingError(TokenError):
+    """The key may be on its way. An event loop must not wait here; see `waiting.settle`."""
+
+    def __init__(self, fetch: Future[None]) -> None:
+        super().__init__(Reason.UNKNOWN_KEY, "the JWKS is still being fetched")
+        self.fetch = fetch
+
+
+class RemoteKeys:
+    def __init__(self, url: str, settings: KeySettings) -> None:
+        self._url = url
+        self._settings = settings
+        self._keys: dict[str, Key] = {}
+        self._held: frozenset[Key] = frozenset()
+        self._fetched_at = self._quiet_until = -math.inf
+        self._fetch: Future[None] | None = None
+        self._lock = threading.Lock()
+        self._pid = os.getpid()
+
+    def holds(self, key: Key) -> bool:
+        return key in self._usable()
+
+    def find(self, algorithm: str, kid: str | None) -> list[Key]:
+        """The keys that fit a token's header. If there are none, fetch again and look again."""
+        if found := _matching(self._usable(), algorithm, kid):
+            return found
+        fetch = self.refresh((algorithm, kid))
+        if fetch is not None:
+            if _on_event_loop():
+                raise KeysPendingError(fetch)
+            fetch.result()
+        return _matching(self._usable(), algorithm, kid)
+
+    def refresh(self, wanted: tuple[str, str | None] | None = None) -> Future[None] | None:
+        """Start a fetch or join the one under way. None while cooling down."""
+        if self._pid != os.getpid():  # A fork copies the fetch under way, but not its thread.
+            self._pid, self._fetch, self._lock = os.getpid(), None, threading.Lock()
+        with self._lock:
+            if self._fetch is None and time.monotonic() >= self._quiet_until:
+                fetch = self._fetch = Future()
+                fetch.set_running_or_notify_cancel()  # So that one waiter cannot cancel it for all.
+                # A socket time-out alone would let a server that drips bytes hold us for ever.
+                timer = threading.Timer(
+                    self._settings.jwks_timeout, self._finish, (fetch, None, "it timed out")
+                )
+                worker = threading.Thread(target=self._run, args=(fetch, wanted, timer))
+                for thread in (timer, worker):
+                    thread.daemon = True
+                    contextvars.Context().run(thread.start)
+            return self._fetch
+
+    def _usable(self) -> frozenset[Key]:
+        age = time.monotonic() - self._fetched_at
+        if age > self._settings.jwks_refresh and self._held:
+            self.refresh()
+        return self._held if age <= self._settings.jwks_max_stale else frozenset()
+
+    def _run(
+        self, fetch: Future[None], wanted: tuple[str, str | None] | None, timer: threading.Timer
+    ) -> None:
+        try:
+            keys = self._parse(_download(self._url, self._settings.jwks_timeout))
+        except Exception as error:
+            self._finish(fetch, None, _describe(error))
+        else:
+            missed = wanted is not None and not _matching(frozenset(keys.values()), *wanted)
+            self._finish(fetch, keys, missed=missed)
+        finally:
+            timer.cancel()
+
+    def _finish(
+        self,
+        fetch: Future[None],
+        keys: dict[str, Key] | None,
+        failure: str = "",
+        *,
+        missed: bool = False,
+    ) -> None:
+        with self._lock:
+            if self._fetch is not fetch:
+                return
+            now = time.monotonic()
+            if keys:
+                self._keys, self._held, self._fetched_at = keys, frozenset(keys.values()), now
+            if missed or not keys:
+                # With no keys at all every request fails, so try again sooner.
+                self._quiet_until = now + (COOLDOWN if self._held else min(COOLDOWN, 1))
+            self._fetch = None
+        if failure:
+            host = urlsplit(self._url).hostname
+            notices.warn(f"jwks {host}", "Could not fetch the JWKS from %s: %s.", host, failure)
+        with suppress(InvalidStateError):
+            fetch.set_result(None)
+
+    def _parse(self, body: bytes) -> dict[str, Key]:
+        entries = json.loads(body)["keys"]
+        if len(entries) > limits.JWKS_KEYS:
+            raise _BadReplyError(f"it has over {limits.JWKS_KEYS} keys")
+        keys = {}
+        for entry in entries:
+            # Providers also publish encryption keys, and kinds that we do not know.
+            with suppress(jwt.PyJWTError, ValueError, TypeError, KeyError, AttributeError):
+                for key in self._signature_keys(entry):
+                    # An unchanged key stays the same object, so tokens it verified stay memoised.
+                    name = f"{key.algorithm} {json.dumps(entry, sort_keys=True)}"
+                    keys[name] = self._keys.get(name, key)
+        if not keys:
+            raise _BadReplyError("it has no usable signature key")
+        return keys
+
+    def _signature_keys(self, entry: dict[str, Any]) -> list[Key]:
+        # A published secret or private key is known to everyone, and so proves nothing.
+        if entry.get("use", "sig") != "sig" or entry["kty"] == "oct" or "d" in entry:
+            return []
+        if "verify" not in entry.get("key_ops", ["verify"]):
+            return []
+        public = jwt.PyJWK(entry).key
+        allowed = self._settings.algorithms
+        if "alg" in entry:
+            fits = entry["alg"] in algorithms_for(public) and entry["alg"] in (
+                allowed or (entry["alg"],)
+            )
+            return [Key(entry["alg"], entry.get("kid"), public)] if fits else []
+        return [Key(name, entry.get("kid"), public) for name in usable_algorithms(public, allowed)]
+
+
+class _BadReplyError(Exception):
+    pass
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """A redirect could lead from HTTPS to plain HTTP."""
+
+    def redirect_request(self, *args: Any, **kwargs: Any) -> None:
+        return None
+
+
+def _download(url: str, timeout: float) -> bytes:
+    deadline = time.monotonic() + timeout
+    request = urllib.request.Request(  # noqa: S310 - settings allow only http and https
+        url, headers={"Accept": "application/json", "User-Agent": "otel-identity"}
+    )
+    body = bytearray()
+    with urllib.request.build_opener(_NoRedirects).open(request, timeout=timeout) as response:
+        while chunk := response.read1(65536):
+            body += chunk
+            if len(body) > limits.JWKS_BYTES:
+                raise _BadReplyError(f"it is over {limits.JWKS_BYTES} bytes")
+            if time.monotonic() > deadline:
+                raise _BadReplyError("it timed out")
+    return bytes(body)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, HTTPError):
+        error.close()
+        return f"it answered HTTP {error.code}"
+    return str(error) if isinstance(error, _BadReplyError | OSError) else "it is not a JWKS"
+
+
+def _matching(keys: frozenset[Key], algorithm: str, kid: str | None) -> list[Key]:
+    return [
+        key
+        for key in keys
+        if key.algorithm == algorithm and (kid is None or key.kid in (None, kid))
+    ]
+
+
+def _on_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True

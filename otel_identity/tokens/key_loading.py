@@ -1,0 +1,163 @@
+"""Turn a key setting's value into keys, or say what is wrong with it."""
+
+import base64
+import os
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jwt
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+
+from otel_identity import limits
+from otel_identity.errors import ConfigurationError
+from otel_identity.settings import KeySource
+from otel_identity.tokens import key_text
+from otel_identity.tokens.keys import (
+    LEAST_RSA_BITS,
+    Key,
+    algorithms_for,
+    public_jwk,
+    usable_algorithms,
+)
+
+_KEYGEN = "Make one with `otel-identity keygen`."
+_ASSIGNMENT = re.compile(r"(export\s+)?JWT_\w+\s*[=:]")
+_DER_READERS: tuple[Callable[[bytes], Any], ...] = (
+    serialization.load_der_public_key,
+    lambda der: serialization.load_der_private_key(der, password=None),
+    lambda der: x509.load_der_x509_certificate(der).public_key(),
+)
+
+
+def load(source: KeySource, data: str | bytes, allowed: Sequence[str]) -> list[Key]:
+    """The keys in `data`, once for each allowed algorithm of their kind."""
+    name, text = source.name, key_text.decode(data)
+    pairs = _der(name, data) if text is None else _pairs(name, text)
+    if pairs and source.form in ("secret", "secrets"):
+        raise ConfigurationError(
+            f"{name} holds half of a key pair, which is never used as a shared secret. "
+            "Put it in JWT_PRIVATE_KEY or JWT_PUBLIC_KEY."
+        )
+    if pairs:
+        return [key for pair in pairs for key in _pair_keys(source, pair, allowed)]
+    if source.form in ("private", "public"):
+        raise ConfigurationError(
+            f"{name} is not a PEM key: it has no -----BEGIN line. For a path, use {name}_FILE."
+            if not name.endswith("_FILE")
+            else f"{name} names a file that is not a PEM key: it has no -----BEGIN line."
+        )
+    return [key for raw in _secrets(source, data, text) for key in _hmac(source, raw, allowed)]
+
+
+def _secrets(source: KeySource, data: str | bytes, text: str | None) -> list[bytes]:
+    if isinstance(data, bytes) and not isinstance(source.value, Path):
+        return [data]
+    if text is None:
+        raise ConfigurationError(f"{source.name} is not UTF-8 or UTF-16 text. {_KEYGEN}")
+    if _ASSIGNMENT.match(key_text.trim(text)):
+        raise ConfigurationError(
+            f"{source.name} starts with a setting's name. Keep the value only."
+        )
+    if source.form == "secrets":
+        return [os.fsencode(item) for item in key_text.items(text)]
+    text = key_text.trim(text)
+    if "\n" in text or "\r" in text:
+        raise ConfigurationError(f"{source.name} has several lines; a secret is one. {_KEYGEN}")
+    return [os.fsencode(text)]
+
+
+def _hmac(source: KeySource, secret: bytes, allowed: Sequence[str]) -> list[Key]:
+    keys = []
+    for algorithm in usable_algorithms(secret, allowed):
+        least = int(algorithm[2:]) // 8
+        if len(secret) < least:
+            raise ConfigurationError(
+                f"{source.name} is {len(secret)} bytes; {algorithm} needs at least {least}. "
+                + _KEYGEN
+            )
+        try:
+            jwt.get_algorithm_by_name(algorithm).prepare_key(secret)
+        except jwt.InvalidKeyError:
+            raise ConfigurationError(
+                f"{source.name} is a JWK or an SSH key. Give a PEM key, a JWKS URL or a secret."
+            ) from None
+        keys.append(Key(algorithm, None, secret, None if source.form == "secrets" else secret))
+    return keys
+
+
+def _pairs(name: str, text: str) -> list[Any]:
+    blocks = [block for block in key_text.pem_blocks(text) if block[0] != "EC PARAMETERS"]
+    if text.count("-----BEGIN") > len(key_text.pem_blocks(text)) or (
+        not blocks and re.search(r"(BEGIN|END) [A-Z ]*(KEY|CERTIFICATE)", text)
+    ):
+        raise ConfigurationError(
+            f"{name} has a PEM key that is cut short, or whose -----BEGIN or -----END line is "
+            "damaged. Quote a value that has several lines."
+        )
+    if not blocks:
+        # Keycloak's console shows a public key as bare base64. Taking that for a secret would
+        # let anyone who has seen it sign.
+        return _der(name, _base64(key_text.trim(text).replace("\\n", "")))
+    pairs = []
+    for label, body in blocks:
+        if "ENCRYPTED" in label or body.startswith("Proc-Type"):
+            raise _encrypted(name)
+        if not (found := _der(name, _base64(body))):
+            raise ConfigurationError(
+                f"{name} has a {label} block that is damaged, or is not PKCS#1, PKCS#8 or X.509."
+            )
+        pairs += found
+    return pairs
+
+
+def _base64(text: str) -> bytes:
+    try:
+        return base64.b64decode("".join(text.split()), validate=True)
+    except ValueError:
+        return b""
+
+
+def _der(name: str, der: str | bytes) -> list[Any]:
+    if isinstance(der, bytes) and der.startswith(b"\x30"):
+        for read in _DER_READERS:
+            try:
+                with suppress(ValueError, UnsupportedAlgorithm):
+                    return [read(der)]
+            except TypeError:
+                raise _encrypted(name) from None
+    return []
+
+
+def _encrypted(name: str) -> ConfigurationError:
+    return ConfigurationError(f"{name} is encrypted. Remove the passphrase with `openssl pkey`.")
+
+
+def _pair_keys(source: KeySource, pair: Any, allowed: Sequence[str]) -> list[Key]:
+    private = pair if hasattr(pair, "private_bytes") else None
+    public = pair.public_key() if private else pair
+    if source.form == "private" and not private:
+        raise ConfigurationError(f"{source.name} holds a public key. Put it in JWT_PUBLIC_KEY.")
+    if source.form == "public" and private:
+        raise ConfigurationError(f"{source.name} holds a private key. Put it in JWT_PRIVATE_KEY.")
+    if not algorithms_for(public):
+        raise ConfigurationError(
+            f"{source.name} is not a key that we accept: RSA of {LEAST_RSA_BITS} bits or more, "
+            f"P-256, P-384, P-521, Ed25519 or Ed448. {_KEYGEN}"
+        )
+    if private and getattr(public, "key_size", 0) > limits.SIGNING_RSA_BITS:
+        raise ConfigurationError(
+            f"{source.name} has over {limits.SIGNING_RSA_BITS} bits, so its signatures would not "
+            f"fit in baggage. {_KEYGEN}"
+        )
+    algorithms = usable_algorithms(public, allowed)
+    if not algorithms:
+        raise ConfigurationError(
+            f"{source.name} is a key for {algorithms_for(public)[0]}, but JWT_ALGORITHM (or "
+            f"algorithms) allows only {', '.join(allowed)}. Change one of the two."
+        )
+    return [Key(name, public_jwk(name, public)["kid"], public, private) for name in algorithms]

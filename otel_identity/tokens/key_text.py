@@ -1,0 +1,74 @@
+"""Undo what editors, shells and secret stores do to a key on its way to us."""
+
+import codecs
+import re
+from pathlib import Path
+
+from otel_identity.errors import ConfigurationError
+from otel_identity.settings import KeySource
+
+_LARGEST_FILE = 1024 * 1024
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BLANK = " \t\r\n\ufeff\u00a0\u200b\x1a"
+_QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
+_ESCAPED_NEWLINE = re.compile(r"\\{1,2}r\\{1,2}n|\\{1,2}n")
+_PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----(.*?)-----END \1-----", re.DOTALL)
+
+
+def read(source: KeySource) -> str | bytes:
+    if not isinstance(source.value, Path):
+        return source.value
+    try:
+        with source.value.open("rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+    except (OSError, ValueError) as error:
+        # The path is left out: people paste the key itself into a _FILE setting.
+        cause = getattr(error, "strerror", None) or "not a path"
+        raise ConfigurationError(
+            f"{source.name} names a file that cannot be read ({cause}). Give the key file's path."
+        ) from None
+    if len(data) > _LARGEST_FILE:
+        raise ConfigurationError(f"{source.name} names a file that is too large to be a key.")
+    return data
+
+
+def decode(data: str | bytes) -> str | None:
+    """The text in `data`, or None if it is binary."""
+    if isinstance(data, str):
+        return data
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        return None
+    return None if "\0" in text else text
+
+
+def trim(text: str) -> str:
+    """Without the blanks, quotes and final escaped newline around it."""
+    text = text.strip(_BLANK)
+    if len(text) > 1 and text[0] + text[-1] in _QUOTES:
+        text = text[1:-1].strip(_BLANK)
+    return text.removesuffix("\\n").removesuffix("\\r")
+
+
+def items(text: str) -> list[str]:
+    """The entries of a list written with commas or on several lines."""
+    parts = re.split(r"[,\r\n]", _ESCAPED_NEWLINE.sub("\n", text))
+    if all(len(part) < 2 or trim(part)[:1] not in "'\"" for part in parts):
+        return [trim(part) for part in parts if trim(part)]
+    # The quotes go around the whole list.
+    return [trim(part) for part in re.split(r"[,\r\n]", trim("\n".join(parts))) if trim(part)]
+
+
+def pem_blocks(text: str) -> list[tuple[str, str]]:
+    """Each PEM block's label and body, however its lines were broken or joined."""
+    text = _ESCAPED_NEWLINE.sub("\n", text).replace("\u00a0", " ")
+    return [(label, "".join(body.split())) for label, body in _PEM.findall(text)]

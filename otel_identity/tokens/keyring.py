@@ -1,0 +1,125 @@
+"""All the keys that a service accepts now, and the one that it signs with."""
+
+import math
+import time
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from otel_identity import notices
+from otel_identity.errors import ConfigurationError, Reason, TokenError
+from otel_identity.settings import KeySettings, Settings
+from otel_identity.tokens import key_loading, key_text
+from otel_identity.tokens.jwks import RemoteKeys
+from otel_identity.tokens.keys import ALGORITHMS, Key, public_jwk
+
+REREAD_FILES_EVERY = 1.0
+_NO_KEY = (
+    "No key is set. Make a secret with `otel-identity keygen` and put it in JWT_SECRET, or set "
+    "JWT_PRIVATE_KEY, JWT_PUBLIC_KEY or JWT_JWKS_URL."
+)
+
+
+class Keyring:
+    def __init__(self, settings: KeySettings) -> None:
+        for name in settings.algorithms:
+            if name not in ALGORITHMS:
+                raise ConfigurationError(
+                    f"JWT_ALGORITHM (or algorithms) has {name[:12]!r}. "
+                    f"Choose from {', '.join(ALGORITHMS)}."
+                )
+        self._settings = settings
+        self._contents: list[str | bytes] | None = None
+        self._keys: tuple[Key, ...] = ()
+        self._read()
+        has_files = any(isinstance(source.value, Path) for source in settings.sources)
+        self._reread_at = time.monotonic() + REREAD_FILES_EVERY if has_files else math.inf
+        self._remote = RemoteKeys(settings.jwks_url, settings) if settings.jwks_url else None
+        if self._remote and all(name.startswith("HS") for name in settings.algorithms or ["-"]):
+            raise ConfigurationError(
+                "A JWKS holds public keys, but JWT_ALGORITHM (or algorithms) allows only shared "
+                "secrets. Unset it, or add the JWKS's algorithm."
+            )
+        if self._remote:
+            self._remote.refresh()
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._keys and self._remote is None
+
+    @property
+    def can_sign(self) -> bool:
+        return any(key.private for key in self._local())
+
+    def require_keys(self) -> None:
+        if self.is_empty:
+            raise ConfigurationError(_NO_KEY)
+
+    def signing_key(self) -> Key:
+        for key in self._local():
+            if key.private:
+                return key
+        self.require_keys()
+        raise ConfigurationError(
+            "This service cannot sign: its keys only verify. It can forward the tokens that it "
+            "receives. To bind users or seal jobs here, set JWT_PRIVATE_KEY or JWT_SECRET."
+        )
+
+    def holds(self, key: Key) -> bool:
+        return key in self._local() or (self._remote is not None and self._remote.holds(key))
+
+    def candidates(self, algorithm: str, kid: str | None) -> list[Key]:
+        """The keys to try. The header only chooses among what settings allow."""
+        local = [key for key in self._local() if key.algorithm == algorithm]
+        allowed = self._settings.algorithms or ALGORITHMS
+        if self._remote and algorithm in allowed and not algorithm.startswith("HS"):
+            if named := [key for key in local if key.kid == kid]:
+                return named
+            if found := self._remote.find(algorithm, kid) + local:
+                return found
+            raise TokenError(Reason.UNKNOWN_KEY, "the JWKS has no such key, or cannot be fetched")
+        if local:
+            # Another library may name the same key differently, so a `kid` only sets the order.
+            return local if len(local) == 1 else sorted(local, key=lambda key: key.kid != kid)
+        if self.is_empty:
+            raise TokenError(Reason.UNKNOWN_KEY, "no key is set")
+        raise TokenError(Reason.BAD_ALGORITHM, "it is unsigned, or its algorithm is not allowed")
+
+    def public_jwks(self) -> dict[str, Any]:
+        pairs = [key for key in self._local() if not key.is_secret]
+        jwks = {(key.kid, key.algorithm): public_jwk(key.algorithm, key.public) for key in pairs}
+        return {"keys": list(jwks.values())}
+
+    def _local(self) -> tuple[Key, ...]:
+        if self._reread_at != math.inf and time.monotonic() >= self._reread_at:
+            self._reread_at = time.monotonic() + REREAD_FILES_EVERY
+            try:
+                self._read()
+            except ConfigurationError as error:
+                notices.warn("key file", "Keeping the last good keys. %s", error)
+        return self._keys
+
+    def _read(self) -> None:
+        sources, allowed = self._settings.sources, self._settings.algorithms
+        contents = [key_text.read(source) for source in sources]
+        if contents == self._contents:
+            return
+        keys = [
+            key
+            for source, data in zip(sources, contents, strict=True)
+            for key in key_loading.load(source, data, allowed)
+        ]
+        if sources and not keys and not self._settings.jwks_url:
+            raise ConfigurationError(
+                f"{sources[0].name} holds no key for {', '.join(allowed) or 'any algorithm'}. A "
+                "shared secret is for HS256; the others need a PEM key or a JWKS URL."
+            )
+        if allowed:
+            keys.sort(key=lambda key: allowed.index(key.algorithm))
+        self._keys, self._contents = tuple(keys), contents
+
+
+@lru_cache(maxsize=1)
+def own_keyring(settings: Settings) -> Keyring:
+    """The keys for our own tokens."""
+    return Keyring(settings.keys)

@@ -1,0 +1,59 @@
+"""One key, and the algorithms that it may be used for."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jwt
+from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
+from jwt.utils import base64url_encode
+
+# The first of each kind is what a key is used for when no algorithm is set.
+_HMAC = ("HS256", "HS384", "HS512")
+_RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
+_CURVES = {"secp256r1": ("ES256",), "secp384r1": ("ES384",), "secp521r1": ("ES512",)}
+ALGORITHMS = (*_HMAC, *_RSA, "ES256", "ES384", "ES512", "EdDSA")
+LEAST_RSA_BITS = 2048
+_THUMBPRINTED: tuple[str, ...] = ("crv", "e", "kty", "n", "x", "y")
+
+
+@dataclass(frozen=True, eq=False)
+class Key:
+    """A key for exactly one algorithm. `private` is None if it can only verify."""
+
+    algorithm: str
+    kid: str | None
+    public: Any = field(repr=False)
+    private: Any = field(default=None, repr=False)
+
+    @property
+    def is_secret(self) -> bool:
+        return self.algorithm in _HMAC
+
+
+def algorithms_for(public: object) -> tuple[str, ...]:
+    """Every algorithm of this key's own kind."""
+    if isinstance(public, bytes):
+        return _HMAC
+    if isinstance(public, rsa.RSAPublicKey) and public.key_size >= LEAST_RSA_BITS:
+        return _RSA
+    if isinstance(public, ec.EllipticCurvePublicKey):
+        return _CURVES.get(public.curve.name, ())
+    if isinstance(public, ed25519.Ed25519PublicKey | ed448.Ed448PublicKey):
+        return ("EdDSA",)
+    return ()
+
+
+def usable_algorithms(public: object, allowed: Sequence[str]) -> tuple[str, ...]:
+    own = algorithms_for(public)
+    return tuple(name for name in allowed if name in own) if allowed else own[:1]
+
+
+def public_jwk(algorithm: str, public: Any) -> dict[str, Any]:
+    """The JWK of a public key. Its `kid` is the RFC 7638 thumbprint, so replicas agree on it."""
+    full = jwt.get_algorithm_by_name(algorithm).to_jwk(public, as_dict=True)
+    required = {name: full[name] for name in _THUMBPRINTED if name in full}
+    digest = hashlib.sha256(json.dumps(required, separators=(",", ":")).encode()).digest()
+    return {**required, "kid": base64url_encode(digest).decode(), "use": "sig", "alg": algorithm}

@@ -1,0 +1,41 @@
+"""Ask the application whether an identity has been revoked. A check that fails refuses."""
+
+import inspect
+from collections.abc import Awaitable, Callable
+
+from otel_identity import notices
+from otel_identity.errors import Reason, TokenError
+from otel_identity.identity import Identity
+
+RevocationCheck = Callable[[Identity], bool | Awaitable[bool]]
+
+
+def check(is_revoked: Callable[[Identity], bool] | None, identity: Identity) -> None:
+    if is_revoked is None:
+        return
+    try:
+        revoked = is_revoked(identity)
+    except Exception as error:
+        raise _failed(error) from None
+    _refuse_if(revoked)
+
+
+async def check_async(is_revoked: RevocationCheck | None, identity: Identity) -> None:
+    if is_revoked is None:
+        return
+    try:
+        answer = is_revoked(identity)
+        revoked = await answer if inspect.isawaitable(answer) else answer
+    except Exception as error:
+        raise _failed(error) from None
+    _refuse_if(revoked)
+
+
+def _refuse_if(revoked: bool) -> None:
+    if revoked:
+        raise TokenError(Reason.REVOKED, "is_revoked returned true")
+
+
+def _failed(error: Exception) -> TokenError:
+    notices.warn("is_revoked", "is_revoked raised %s, so we refuse.", type(error).__name__)
+    return TokenError(Reason.REVOKED, "is_revoked raised an exception")

@@ -1,0 +1,157 @@
+"""Check a token. PyJWT does the checking; we choose the key and name the refusal."""
+
+import hashlib
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import jwt
+
+from otel_identity import limits, settings
+from otel_identity.errors import (
+    BadSignatureError,
+    ExpiredTokenError,
+    IdentityError,
+    Reason,
+    TokenError,
+)
+from otel_identity.identity import Identity, from_claims
+from otel_identity.settings import Settings
+from otel_identity.tokens.keyring import Keyring, own_keyring
+from otel_identity.tokens.keys import Key
+
+_NOT_A_JWT = "it is not a well-formed JWT"
+_EXPIRED = "its exp has passed"
+
+
+class Verifier:
+    """Verifies tokens against one keyring, and remembers the latest good signatures."""
+
+    def __init__(
+        self,
+        keyring: Keyring,
+        to_identity: Callable[[Mapping[str, Any]], Identity],
+        config: Settings,
+        *,
+        issuer: str | Sequence[str] | None,
+        audience: str | Sequence[str] | None,
+        check_audience: bool,
+        most_bytes: int,
+    ) -> None:
+        self._keyring = keyring
+        self._to_identity = to_identity
+        self._issuer = issuer
+        self._audience = audience
+        self._most_bytes = most_bytes
+        self._leeway = config.leeway
+        # `sub` is checked when the Identity is made: PyJWT would refuse a provider's numeric one.
+        self._jwt = jwt.PyJWT(
+            {"require": ["exp"], "verify_aud": check_audience, "verify_sub": False}
+        )
+        # Keyed by SHA-256, so it holds no token. Only successes enter, so strangers cannot fill it.
+        self._memo: OrderedDict[bytes, tuple[Identity, int, Key]] = OrderedDict()
+        self._memo_size = config.token_memo_size
+        self._memo_lock = threading.Lock()
+
+    def identify(self, token: str) -> Identity:
+        """The token's identity. Raises TokenError."""
+        self._check_form(token)
+        digest = hashlib.sha256(token.encode()).digest()
+        if known := self._memo.get(digest):
+            identity, expires_at, key = known
+            if expires_at <= time.time() - self._leeway:
+                raise ExpiredTokenError(Reason.EXPIRED, _EXPIRED)
+            if self._keyring.holds(key):
+                return identity
+        claims, identity, key = self._verify(token)
+        if self._memo_size:
+            with self._memo_lock:
+                self._memo[digest] = identity, int(claims["exp"]), key
+                if len(self._memo) > self._memo_size:
+                    self._memo.popitem(last=False)
+        return identity
+
+    def claims(self, token: str) -> dict[str, Any]:
+        self._check_form(token)
+        return self._verify(token)[0]
+
+    def _check_form(self, token: object) -> None:
+        if not isinstance(token, str) or not token.isascii():
+            raise TokenError(Reason.MALFORMED, _NOT_A_JWT)
+        if len(token) > self._most_bytes:
+            raise TokenError(
+                Reason.OVERSIZED, f"it is {len(token)} bytes; the limit is {self._most_bytes}"
+            )
+
+    def _verify(self, token: str) -> tuple[dict[str, Any], Identity, Key]:
+        for key in self._keyring.candidates(*_header(token.partition(".")[0])):
+            try:
+                claims = self._jwt.decode(
+                    token,
+                    key.public,
+                    [key.algorithm],
+                    audience=self._audience,
+                    issuer=self._issuer,
+                    leeway=self._leeway,
+                )
+            except jwt.InvalidSignatureError:
+                continue
+            except (jwt.PyJWTError, ValueError, TypeError) as error:
+                raise _refusal(error) from None
+            if type(claims["exp"]) not in (int, float):
+                raise TokenError(Reason.INVALID_CLAIMS, "exp must be a number")
+            try:
+                return claims, self._to_identity(claims), key
+            except IdentityError as error:
+                raise TokenError(Reason.INVALID_CLAIMS, str(error)) from None
+        raise BadSignatureError(Reason.BAD_SIGNATURE, "no accepted key made its signature")
+
+
+@lru_cache(maxsize=64)
+def _header(segment: str) -> tuple[str, str | None]:
+    """The algorithm and key id. All of a signer's tokens share this segment."""
+    try:
+        header = jwt.get_unverified_header(f"{segment}..")
+    except (jwt.PyJWTError, ValueError, TypeError):
+        raise TokenError(Reason.MALFORMED, _NOT_A_JWT) from None
+    return str(header.get("alg")), header.get("kid")
+
+
+def _refusal(error: Exception) -> TokenError:
+    """In our own words, because PyJWT's messages can quote parts of the token."""
+    missing = error.claim if isinstance(error, jwt.MissingRequiredClaimError) else None
+    if isinstance(error, jwt.ExpiredSignatureError):
+        return ExpiredTokenError(Reason.EXPIRED, _EXPIRED)
+    if isinstance(error, jwt.ImmatureSignatureError):
+        return TokenError(Reason.NOT_YET_VALID, "its iat or nbf is in the future; check the clocks")
+    if isinstance(error, jwt.InvalidIssuerError) or missing == "iss":
+        return TokenError(Reason.WRONG_ISSUER, "its iss is not the configured issuer")
+    if isinstance(error, jwt.InvalidAudienceError) or missing == "aud":
+        return TokenError(Reason.WRONG_AUDIENCE, "its aud is not a configured audience")
+    if missing:
+        return TokenError(Reason.INVALID_CLAIMS, f"it has no {missing}")
+    return TokenError(Reason.MALFORMED, _NOT_A_JWT)
+
+
+@lru_cache(maxsize=1)
+def own_verifier(config: Settings) -> Verifier:
+    """The verifier of our own tokens."""
+    return Verifier(
+        own_keyring(config),
+        from_claims,
+        config,
+        issuer=config.issuer,
+        audience=config.audience,
+        check_audience=config.audience is not None,
+        most_bytes=limits.TOKEN_BYTES,
+    )
+
+
+def decode_token(token: str) -> dict[str, Any]:
+    """The claims of a valid token. A bad one raises a `jwt.InvalidTokenError`."""
+    config = settings.current()
+    own_keyring(config).require_keys()
+    return own_verifier(config).claims(token)
