@@ -17,7 +17,8 @@ def wrap(owner: object, name: str, wrapper: Wrapper) -> None:
     """Replace `owner.name` with `wrapper(owner.name)`, once."""
     if (owner, name) not in _applied:
         original = vars(owner)[name]
-        replacement = functools.wraps(original, updated=())(wrapper(original))
+        # Through the descriptor: a wrapt wrapper that is called raw never learns its instance.
+        replacement = functools.wraps(original, updated=())(wrapper(getattr(owner, name)))
         setattr(owner, name, replacement)
         _applied[owner, name] = original, replacement
 
