@@ -1,0 +1,96 @@
+"""Send two users through a chain of agents at once, and show who each hop saw."""
+
+import argparse
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Mapping
+from contextlib import nullcontext
+from http.client import HTTPException
+from pathlib import Path
+
+import httpx
+
+from examples.demo import checks, report, scenario, settings, sink
+from examples.demo.client import Caller
+from examples.demo.launcher import LaunchError
+from otel_identity import ConfigurationError, user_session
+
+_SETTINGS = """\
+settings:
+  DEMO_MODEL                   a PydanticAI model, `provider:model`, in place of the scripted one
+  DEMO_REQUIRE_AUTH            `false` lets anonymous callers in, as far as the tools
+  DEMO_NOTE_SCOPE              scopes that writing a note needs; grant them with --scope
+  OTEL_EXPORTER_OTLP_ENDPOINT  send the spans there too, over OTLP/HTTP
+"""
+
+
+def main() -> int:
+    callers, keep = _parse_arguments()
+    own_env = dict(os.environ)
+    model = settings.model_name() or "a scripted stand-in (DEMO_MODEL swaps in a real one)"
+    print("client → front (PydanticAI) → planner (A2A) → writer (A2A) → notes (FastMCP)")
+    print(f"Five processes, two users at once. Model: {model}.\n", flush=True)
+
+    with nullcontext(keep) if keep else tempfile.TemporaryDirectory(prefix="demo-") as folder:
+        evidence = scenario.run(callers, Path(folder).resolve())
+
+    problems = checks.find_problems(evidence)
+    print(report.render(evidence), report.verdict(evidence, problems), sep="\n\n", flush=True)
+    _forward(evidence, own_env)
+    return 1 if problems else 0
+
+
+def _parse_arguments() -> tuple[list[Caller], Path | None]:
+    parser = argparse.ArgumentParser(
+        prog="python -m examples.demo",
+        description=__doc__,
+        epilog=_SETTINGS,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("--user", default="alice", help="the first user (default: %(default)s)")
+    add("--session", default="sess-42", help="that user's session (default: %(default)s)")
+    add("--text", default="Take a note: buy milk", help="what they say (default: %(default)s)")
+    add("--scope", action="append", default=[], help="a scope that both users hold; repeatable")
+    add("--keep", type=Path, metavar="DIR", help="keep the logs and workspaces in this new folder")
+    args = parser.parse_args()
+
+    first = Caller(args.user, args.session, args.text, args.scope)
+    second = Caller(
+        "bob" if args.user != "bob" else "alice",
+        "sess-77" if args.session != "sess-77" else "sess-42",
+        "Take a note: call the dentist",
+        args.scope,
+    )
+    try:
+        user_session(*first.who, scopes=first.scopes)
+        first.text.encode()
+        settings.require_auth()
+        if args.keep:
+            args.keep.mkdir(parents=True)
+    except (ValueError, OSError, ConfigurationError) as error:
+        parser.error(str(error))
+    return [first, second], args.keep
+
+
+def _forward(evidence: scenario.Evidence, env: Mapping[str, str]) -> None:
+    try:
+        if sink.forward(evidence.otlp_payload, env):
+            print(f"Sent {len(evidence.spans)} spans to your OTLP endpoint too.")
+    except (OSError, ValueError, HTTPException) as error:
+        print(f"Your OTLP/HTTP endpoint did not take the spans: {error}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    # Unwind as Ctrl-C does, so that the services are gone before we are.
+    signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
+    try:
+        sys.exit(main())
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    except LaunchError as error:
+        sys.exit(str(error))
+    except httpx.TransportError as error:
+        sys.exit(f"The front agent did not answer: {error!r}. --keep DIR keeps its log.")

@@ -1,0 +1,12 @@
+"""All the language that the scripted model understands."""
+
+import re
+
+_NOTE = re.compile(r"\bnotes?\b", re.IGNORECASE)
+
+
+def note_in(text: str) -> str | None:
+    """The note that `text` asks for: what follows its first colon, or else all of it."""
+    if not _NOTE.search(text):
+        return None
+    return text.partition(":")[2].strip() or text

@@ -1,0 +1,1 @@
+"""The four services. Each module has an ASGI `app` that any server can run."""

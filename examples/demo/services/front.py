@@ -1,0 +1,73 @@
+"""A PydanticAI agent behind `POST /chat`. It calls an A2A agent and an MCP server.
+
+It catches no refusal: one from any later hop becomes its own 401 or 403.
+"""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from opentelemetry import trace
+from pydantic import BaseModel, ValidationError
+from pydantic_ai import Agent
+from pydantic_ai.mcp import MCPToolset
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import JSONResponse
+from starlette.routing import Route
+
+from examples.demo import settings
+from examples.demo.a2a import RemoteAgent
+from examples.demo.model import choose_model
+from examples.demo.output import reply_from
+from examples.demo.replies import Reply
+from otel_identity import LOG_FORMAT, AuthMiddleware, instrument
+from otel_identity.integrations.pydantic_ai import create_process_tool_call
+
+instrument(service_name="front")
+logging.basicConfig(level=logging.INFO, format=LOG_FORMAT)
+logger = logging.getLogger("front")
+Agent.instrument_all()
+
+planner = RemoteAgent(settings.url_of("planner"))
+notes = MCPToolset(f"{settings.url_of('notes')}/mcp", process_tool_call=create_process_tool_call())
+agent = Agent(
+    choose_model("ask_planner", "list_notes"),
+    name="front",
+    instructions="To save a note, call ask_planner, and after it list_notes. Answer briefly.",
+    toolsets=[notes.filtered(lambda _ctx, tool: tool.name == "list_notes")],
+    output_type=reply_from("front"),
+)
+
+
+@agent.tool_plain
+async def ask_planner(request: str) -> Reply:
+    """Pass the user's request for a note to the planner agent."""
+    logger.info("Asking the planner")
+    return await planner.ask(request)
+
+
+class Question(BaseModel):
+    text: str
+
+
+async def chat(request: Request) -> JSONResponse:
+    try:
+        question = Question.model_validate_json(await request.body())
+    except ValidationError:
+        return JSONResponse({"error": 'Send JSON: {"text": "..."}'}, status_code=400)
+    reply = (await agent.run(question.text)).output
+    trace_id = trace.get_current_span().get_span_context().trace_id
+    return JSONResponse({**reply.model_dump(), "trace_id": trace.format_trace_id(trace_id)})
+
+
+@asynccontextmanager
+async def lifespan(_app: Starlette) -> AsyncIterator[None]:
+    async with agent:
+        yield
+
+
+app = AuthMiddleware(
+    Starlette(routes=[Route("/chat", chat, methods=["POST"])], lifespan=lifespan),
+    require_auth=settings.require_auth(),
+)
