@@ -67,8 +67,7 @@ class AuthSessionMiddleware(Middleware):
             ctx = await _from_meta(message.meta or {})
         _forget_meta_token(message.meta, context.message)
         binding = current_binding(ctx) or Binding.missing()
-        if binding is not current_binding():
-            tag_span(binding)
+        tag_span(binding)  # FastMCP starts its span before any middleware runs.
         with bound(binding, ctx), _as_caller(binding.identity, message), replies.watching():
             try:
                 self._admit(context, binding)
@@ -99,15 +98,12 @@ async def _from_http(request: Request) -> Binding:
         inbound = Inbound(scope)
         await inbound.judge(scope, DEFAULT_POLICY)
         visible[:] = scope["headers"]
-    credentials, user = inbound.credentials, scope.get("user")
-    if isinstance(user, AuthenticatedUser):
-        # The server's own auth. A baggage token still wins, and a bad one never falls back.
-        settled = credentials.has_token or inbound.binding.reason in (None, Reason.REVOKED)
-        if not settled:
-            inbound.binding = _from_access_token(inbound, user.access_token)
-    elif inbound.binding.identity is not None and (
-        not credentials.has_token or bearer_token(credentials.by_name) == inbound.binding.token()
-    ):
+    # The server's own auth counts last: a baggage token wins, and a bad one never falls back.
+    settled = inbound.credentials.has_token or inbound.binding.reason in (None, Reason.REVOKED)
+    if not settled and isinstance(user := scope.get("user"), AuthenticatedUser):
+        inbound.binding = _from_access_token(inbound, user.access_token)
+    # Proxies and `from_openapi` would send a Bearer token on to any host, and tasks would store it.
+    if bearer_token(inbound.credentials.by_name):
         visible[:] = [item for item in visible if item[0].lower() != b"authorization"]
     inbound.report()
     return inbound.binding

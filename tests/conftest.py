@@ -1,0 +1,65 @@
+import logging
+import os
+import secrets
+from contextlib import ExitStack
+
+import httpx
+import pytest
+from opentelemetry import context, trace
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.export import SimpleSpanProcessor
+from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
+
+from otel_identity import instrument, uninstrument
+from tests.support import servers
+
+_exporter = InMemorySpanExporter()
+_provider = TracerProvider()
+_provider.add_span_processor(SimpleSpanProcessor(_exporter))
+trace.set_tracer_provider(_provider)
+
+
+@pytest.fixture(autouse=True)
+def secret(monkeypatch, tmp_path):
+    """Every test starts with a new secret, no other setting, and nothing installed."""
+    for name in list(os.environ):
+        if name.startswith(("JWT_", "OTEL_")):
+            monkeypatch.delenv(name)
+    value = secrets.token_hex(32)
+    monkeypatch.setenv("JWT_SECRET", value)
+    monkeypatch.setenv("OTEL_IDENTITY_WORKSPACE_ROOT", str(tmp_path / "workspaces"))
+    token = context.attach(context.Context())
+    yield value
+    context.detach(token)
+    uninstrument()
+
+
+@pytest.fixture
+def instrumented(secret):
+    instrument()
+
+
+@pytest.fixture
+def spans():
+    """Call it for the spans that have ended."""
+    _exporter.clear()
+    return _exporter.get_finished_spans
+
+
+@pytest.fixture
+def logs(caplog):
+    caplog.set_level(logging.DEBUG)
+    return caplog
+
+
+@pytest.fixture
+def serve(secret):
+    """Call it with an ASGI app for the URL of a real uvicorn server."""
+    with ExitStack() as stack:
+        yield lambda app, **options: stack.enter_context(servers.running(app, **options))
+
+
+@pytest.fixture
+async def client(serve):
+    async with httpx.AsyncClient(timeout=60) as shared:
+        yield shared

@@ -1,0 +1,95 @@
+"""Real servers on free loopback ports."""
+
+import asyncio
+import contextvars
+import socket
+import threading
+import time
+from contextlib import contextmanager
+
+import uvicorn
+from starlette.applications import Starlette
+from starlette.responses import JSONResponse
+from starlette.routing import Route
+
+from otel_identity import get_session_id, get_user_id
+
+
+def wait_for(condition, timeout=60):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.01)
+    return result
+
+
+async def eventually(condition, timeout=60):
+    return await asyncio.to_thread(wait_for, condition, timeout)
+
+
+def listener(port=0):
+    sock = socket.socket(proto=socket.IPPROTO_TCP)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    sock.bind(("127.0.0.1", port))
+    sock.listen(512)
+    return sock
+
+
+def free_port():
+    with listener() as sock:
+        return sock.getsockname()[1]
+
+
+@contextmanager
+def running(app, port=0, **options):
+    options = {"log_config": None, "loop": "asyncio", "timeout_graceful_shutdown": 2, **options}
+    server = uvicorn.Server(uvicorn.Config(app, timeout_keep_alive=120, **options))
+    with listener(port) as sock:
+        url = f"http://127.0.0.1:{sock.getsockname()[1]}"
+        thread = threading.Thread(target=server.run, args=([sock],), daemon=True)
+        contextvars.Context().run(thread.start)
+        try:
+            wait_for(lambda: server.started or not thread.is_alive())
+            assert server.started
+            yield url
+        finally:
+            server.should_exit = True
+            thread.join(30)
+
+
+def address(url):
+    return url.split("/")[2]
+
+
+def app_with(**handlers):
+    """A Starlette app: `/` says who is calling, and each keyword is one more route."""
+
+    async def whoami(request):
+        await request.body()
+        return JSONResponse({"user": get_user_id(), "session": get_session_id()})
+
+    routes = [Route(f"/{name}", each, methods=["GET", "POST"]) for name, each in handlers.items()]
+    return Starlette(routes=[*routes, Route("/{path:path}", whoami, methods=["GET", "POST"])])
+
+
+class Recorder:
+    """A host that does not run this library. It keeps each request as it came off the wire."""
+
+    def __init__(self, status=200, headers=None):
+        self.requests, self.bodies = [], []
+        self.status, self.headers = status, headers or {}
+
+    async def __call__(self, scope, receive, send):
+        if scope["type"] != "http":
+            return
+        body, more = b"", True
+        while more:
+            message = await receive()
+            body, more = body + message.get("body", b""), message.get("more_body")
+        self.bodies.append(body.decode())
+        self.requests.append({name.decode(): value.decode() for name, value in scope["headers"]})
+        await JSONResponse({}, self.status, self.headers)(scope, receive, send)
+
+    @property
+    def last(self):
+        return self.requests[-1]

@@ -1,0 +1,51 @@
+"""Tokens as another library would write them, and a search for leaked ones."""
+
+import os
+import re
+import time
+
+import jwt
+
+JWT_SHAPE = re.compile(r"eyJ[\w-]{8,}\.[\w-]{8,}\.")
+USERS = [f"user-{number}" for number in range(30)]
+
+
+def foreign(key=None, algorithm="HS256", headers=None, **claims):
+    claims = {"sub": "alice", "session_id": "s1", "exp": int(time.time()) + 600, **claims}
+    claims = {name: value for name, value in claims.items() if value is not None}
+    key = None if algorithm == "none" else key or os.environ["JWT_SECRET"]
+    return jwt.encode(claims, key, algorithm, headers)
+
+
+def in_baggage(token):
+    return {"baggage": f"identity.jwt={token}"}
+
+
+def bearer(token):
+    return {"authorization": f"Bearer {token}"}
+
+
+def token_in(headers):
+    match = re.search(r"identity\.jwt=([^,]+)", headers.get("baggage", ""))
+    return match and match[1]
+
+
+def unverified(token):
+    return jwt.decode(token, options={"verify_signature": False})
+
+
+BAD_TOKENS = {
+    "expired": lambda: foreign(exp=int(time.time()) - 31),
+    "bad_signature": lambda: foreign("x" * 32),
+    "bad_algorithm": lambda: foreign(algorithm="none"),
+    "oversized": lambda: foreign(padding="x" * 4000),
+    "malformed": lambda: foreign()[:-50],
+    "invalid_claims": lambda: foreign(session_id=None),
+    "not_yet_valid": lambda: foreign(nbf=int(time.time()) + 300),
+}
+
+
+def assert_no_token(*things):
+    text = "\n".join(each.to_json() if hasattr(each, "to_json") else str(each) for each in things)
+    assert text
+    assert not JWT_SHAPE.search(text)

@@ -1,0 +1,38 @@
+import pytest
+
+from otel_identity import ConfigurationError, instrument
+from otel_identity.hosts import HostList
+
+HOSTS = HostList("hosts", ["Tools", "api.example:8443", "*.agents.internal", "::1", "[fd00::2]:81"])
+
+
+@pytest.mark.parametrize(
+    ("host", "port", "listed"),
+    [
+        ("tools", 80, True),
+        ("TOOLS.", 9, True),
+        ("tools.evil.example", 80, False),
+        ("api.example", 8443, True),
+        ("api.example", 443, False),
+        ("a.agents.internal", 80, True),
+        ("a.b.agents.internal", 80, True),
+        ("agents.internal", 80, False),
+        (".agents.internal", 80, False),
+        ("evilagents.internal", 80, False),
+        ("a.agents.internal.evil.example", 80, False),
+        ("0:0:0:0:0:0:0:1", 80, True),
+        ("fd00::2", 81, True),
+        ("fd00::2", 80, False),
+        ("fd00::3%.agents.internal", 80, False),
+    ],
+)
+def test_matching(host, port, listed):
+    assert HOSTS.matches(host, port) is listed
+
+
+@pytest.mark.parametrize(
+    "entry", ["*", "*.", "http://a", "a/b", "a:0", "a:99999", "a*.b", "*.0.1", "u@a", "é.example"]
+)
+def test_a_bad_entry_fails_at_start_up(entry):
+    with pytest.raises(ConfigurationError, match=r"trusted_hosts has the entry .* Write `host`"):
+        instrument(trusted_hosts=[entry])

@@ -1,0 +1,139 @@
+import asyncio
+import copy
+import gc
+import multiprocessing
+import pickle
+
+import pytest
+from opentelemetry import baggage, context, trace
+
+from otel_identity import (
+    AuthRequiredError,
+    InsufficientScopeError,
+    create_token,
+    get_identity,
+    get_session_id,
+    get_user_id,
+    require_identity,
+    set_user_session,
+    set_user_session_from_token,
+    user_session,
+)
+from otel_identity.session import current_binding
+from tests.support.clock import advance
+from tests.support.tokens import BAD_TOKENS, USERS, assert_no_token, unverified
+
+tracer = trace.get_tracer(__name__)
+
+
+def test_there_is_no_default_user():
+    assert (get_user_id(), get_session_id(), get_identity()) == (None, None, None)
+
+
+def test_sessions_nest_and_end_even_on_an_error():
+    with user_session("alice", "s1"):
+        with pytest.raises(KeyError), user_session("bob", "s2"):
+            raise KeyError(get_user_id())
+        assert (get_user_id(), get_session_id()) == ("alice", "s1")
+    assert get_user_id() is None
+
+
+async def test_concurrent_tasks_keep_their_own_user():
+    async def work(user):
+        set_user_session(user, "s1")
+        await asyncio.sleep(0)
+        return get_user_id()
+
+    assert await asyncio.gather(*map(work, USERS)) == USERS
+    assert get_user_id() is None
+
+
+def test_set_user_session_tags_the_span_and_ends_with_it(spans):
+    with tracer.start_as_current_span("sign in"):
+        set_user_session("alice", "s1")
+        assert get_user_id() == "alice"
+    assert get_user_id() is None
+    assert dict(spans()[0].attributes) == {"user.id": "alice", "session.id": "s1"}
+
+
+@pytest.mark.parametrize("reason", BAD_TOKENS)
+def test_a_bad_token_replaces_the_user_with_nobody(reason, spans):
+    with tracer.start_as_current_span("work"):
+        assert set_user_session_from_token(create_token("alice", "s1")).user_id == "alice"
+        assert set_user_session_from_token(BAD_TOKENS[reason]()) is None
+        assert get_user_id() is None
+    assert spans()[0].attributes["otel_identity.reason"] == reason
+    assert not spans()[0].attributes["user.id"]
+
+
+def test_require_identity():
+    with pytest.raises(AuthRequiredError):
+        require_identity()
+    with user_session("alice", "s1", scopes=["read"]) as identity:
+        assert require_identity("read") is identity
+        with pytest.raises(InsufficientScopeError, match="admin") as caught:
+            require_identity("read", "admin")
+    assert pickle.loads(pickle.dumps(caught.value)).scopes == ("admin",)
+
+
+def test_the_context_shows_and_stores_no_token():
+    set_user_session_from_token(create_token("alice", "s1"))
+    assert_no_token(repr(context.get_current()), repr(get_identity()), vars(get_identity()))
+    assert baggage.get_all() == {}
+    assert copy.deepcopy(current_binding()) is current_binding()
+    with pytest.raises(TypeError, match="cannot be pickled"):
+        pickle.dumps(context.get_current())
+
+
+def test_the_origin_signs_once_and_renews_before_expiry(monkeypatch):
+    with user_session("alice", "s1"):
+        first = current_binding().token()
+        advance(monkeypatch, 400)
+        assert current_binding().token() == first
+        advance(monkeypatch, 100)
+        assert unverified(current_binding().token())["exp"] > unverified(first)["exp"]
+
+
+def test_a_hop_never_extends_what_it_received(monkeypatch):
+    token = create_token("alice", "s1", expires_in=60)
+    set_user_session_from_token(token)
+    advance(monkeypatch, 3600)
+    assert current_binding().token() == token
+
+
+async def test_an_abandoned_async_generator_leaves_nobody_behind(logs):
+    closed = asyncio.Event()
+
+    async def events():
+        try:
+            with user_session("alice", "s1"):
+                yield 1
+                yield 2
+        finally:
+            closed.set()
+
+    async for _ in events():
+        break
+    await closed.wait()
+    assert get_user_id() is None
+    assert "Failed to detach" not in logs.text
+
+
+def test_a_generator_closed_during_anothers_work_does_not_restore_its_own_context():
+    def events():
+        with user_session("inner", "s0"):
+            yield
+
+    with user_session("alice", "s1"):
+        abandoned = events()
+        next(abandoned)
+    with user_session("bob", "s2"):
+        del abandoned
+        gc.collect()
+        assert get_user_id() == "bob"
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*:DeprecationWarning")
+def test_a_forked_worker_does_not_keep_the_user_who_started_it():
+    with user_session("alice", "s1"), multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply(get_user_id) is None
