@@ -10,6 +10,7 @@ from otel_identity.instrumentor import instrument, uninstrument
 from otel_identity.propagation.middleware import AuthMiddleware
 from otel_identity.propagation.peer import trusted_peer
 from otel_identity.propagation.propagator import IdentityPropagator
+from otel_identity.propagation.refusals import as_refusal
 from otel_identity.session import (
     get_identity,
     get_session_id,
@@ -20,6 +21,9 @@ from otel_identity.session import (
     user_session,
 )
 from otel_identity.telemetry.logs import LOG_FORMAT
+from otel_identity.tokens.authenticator import Authenticator
+from otel_identity.tokens.claim_mapping import ClaimMapping
+from otel_identity.tokens.jwt_authenticator import JWTAuthenticator
 from otel_identity.tokens.signing import create_token
 from otel_identity.tokens.verifying import decode_token
 from otel_identity.workspace import workspace_to_host_path
@@ -28,10 +32,14 @@ __all__ = [
     "LOG_FORMAT",
     "AuthMiddleware",
     "AuthRequiredError",
+    "Authenticator",
+    "ClaimMapping",
     "ConfigurationError",
     "Identity",
     "IdentityPropagator",
     "InsufficientScopeError",
+    "JWTAuthenticator",
+    "as_refusal",
     "create_token",
     "decode_token",
     "get_identity",

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import secrets
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -12,6 +11,7 @@ from otel_identity import settings
 from otel_identity.identity import Identity, with_session
 from otel_identity.propagation import baggage
 from otel_identity.session import bound, user_session
+from otel_identity.tokens.key_generation import new_secret
 from otel_identity.tokens.signing import sign
 
 __all__ = ["as_nobody", "as_user", "auth_headers", "temporary_key"]
@@ -44,7 +44,7 @@ def auth_headers(
 @contextmanager
 def temporary_key() -> Iterator[str]:
     """Sign and verify with a new random secret inside the block, whatever key is configured."""
-    secret = secrets.token_urlsafe(48)
+    secret = new_secret()
     saved = {name: os.environ.pop(name) for name in _key_variables() if name in os.environ}
     # In the environment too, for `instrument()` calls and child processes inside the block.
     os.environ["JWT_SECRET"] = secret

@@ -2,7 +2,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-from otel_identity import create_token, decode_token
+import httpx
+import jwt
+import pytest
+
+from otel_identity import AuthMiddleware, create_token, decode_token
+from tests.support.servers import app_with
+from tests.support.tokens import BAD_TOKENS, assert_no_token, foreign
 
 
 def run(*args, stdin=""):
@@ -15,3 +21,57 @@ def test_keygen_prints_a_new_usable_secret(monkeypatch):
     assert first != second
     monkeypatch.setenv("JWT_SECRET", first)
     assert decode_token(create_token("alice", "s1"))["sub"] == "alice"
+
+
+@pytest.mark.parametrize("algorithm", ["HS256", "RS256", "ES256", "EdDSA"])
+def test_keygen_writes_private_files_and_never_overwrites(algorithm, tmp_path, monkeypatch):
+    path = tmp_path / "key"
+    printed = run("keygen", "--algorithm", algorithm, "--out", path).stdout
+    assert path.stat().st_mode & 0o777 == 0o600
+    monkeypatch.delenv("JWT_SECRET")
+    for line in printed.splitlines():
+        monkeypatch.setenv(*line.split("=", 1))
+    token = create_token("alice", "s1")
+    assert jwt.get_unverified_header(token)["alg"] == algorithm
+    assert run("keygen", "--algorithm", algorithm, "--out", path).returncode == 2
+    assert run("inspect", stdin=token).returncode == 0
+
+
+def test_token_makes_a_header_for_curl(serve):
+    header = run("token", "alice", "s1", "--scope", "a b", "--header").stdout.strip()
+    assert decode_token(header.split("=")[1])["scope"] == "a b"
+    response = httpx.get(serve(AuthMiddleware(app_with())), headers=[header.split(": ")])
+    assert response.json() == {"user": "alice", "session": "s1"}
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        '"{}"\r\n',
+        "a=1,identity.jwt={};p",
+        "> Baggage: a=1\r\n> baggage: identity.jwt={}\r\n> Authorization: Bearer other\r\n",
+        "Authorization: Bearer {}\n",
+    ],
+)
+def test_inspect_reads_a_token_or_a_header(form):
+    result = run("inspect", stdin=form.format(foreign()))
+    assert (result.returncode, result.stdout.split(":")[0]) == (0, "accepted")
+    assert '"sub": "alice"' in result.stdout
+    assert_no_token(result.stdout)
+
+
+@pytest.mark.parametrize("reason", [*BAD_TOKENS, "missing", "conflicting"])
+def test_inspect_says_exactly_why_it_refuses(reason):
+    others = {"missing": lambda: "a=1", "conflicting": lambda: "identity.jwt=a,identity.jwt=b"}
+    result = run("inspect", stdin=(BAD_TOKENS | others)[reason]())
+    assert (result.returncode, result.stdout.split(": ")[:2]) == (1, ["refused", reason])
+    assert_no_token(result.stdout, result.stderr)
+
+
+def test_help_and_exit_codes(monkeypatch):
+    assert all(name in run("--help").stdout for name in ("keygen", "token", "inspect"))
+    assert [run(*args).returncode for args in [(), ("token", ""), ("token", "--help")]] == [2, 2, 0]
+    monkeypatch.delenv("JWT_SECRET")
+    for result in (run("token", "alice"), run("inspect", stdin="a.b.c")):
+        assert (result.returncode, result.stdout) == (2, "")
+        assert "keygen" in result.stderr

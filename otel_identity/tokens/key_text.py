@@ -62,10 +62,8 @@ def trim(text: str) -> str:
 def items(text: str) -> list[str]:
     """The entries of a list written with commas or on several lines."""
     parts = re.split(r"[,\r\n]", _ESCAPED_NEWLINE.sub("\n", text))
-    if all(len(part) < 2 or trim(part)[:1] not in "'\"" for part in parts):
-        return [trim(part) for part in parts if trim(part)]
-    # The quotes go around the whole list.
-    return [trim(part) for part in re.split(r"[,\r\n]", trim("\n".join(parts))) if trim(part)]
+    # Quotes may go around each entry or around the whole list.
+    return [entry for part in parts if (entry := part.strip(_BLANK + "".join(_QUOTES)))]
 
 
 def pem_blocks(text: str) -> list[tuple[str, str]]:

@@ -1,0 +1,106 @@
+"""The official a2a-sdk: tasks belong to their user, and a refusal becomes the task's state."""
+
+from otel_identity.integrations._extras import needs_extra
+
+with needs_extra("a2a-sdk"):
+    from a2a.auth.user import User
+    from a2a.server.agent_execution import AgentExecutor, RequestContext
+    from a2a.server.context import ServerCallContext
+    from a2a.server.events import Event, EventQueue
+    from a2a.server.routes.common import DefaultServerCallContextBuilder, ServerCallContextBuilder
+    from a2a.server.tasks import TaskUpdater
+    from a2a.types import Part, Task, TaskState, TaskStatus, TaskStatusUpdateEvent
+    from google.protobuf.json_format import MessageToDict
+    from starlette.requests import Request
+
+from otel_identity.errors import AuthRequiredError, RefusalError
+from otel_identity.integrations._a2a import is_rejection, owner
+from otel_identity.propagation import refusals, replies
+from otel_identity.session import get_user_id
+
+__all__ = ["protect", "raise_for_refusal"]
+
+
+def protect(executor: AgentExecutor) -> tuple[AgentExecutor, ServerCallContextBuilder]:
+    """The executor to give the request handler, and the `context_builder` to give every route."""
+    return _RefusingExecutor(executor), _ContextBuilder()
+
+
+def raise_for_refusal(task: Task | TaskStatusUpdateEvent) -> None:
+    """Raise the refusal that another agent's task ended in, so that ours ends the same way."""
+    if task.status.state == TaskState.TASK_STATE_AUTH_REQUIRED:
+        raise AuthRequiredError
+    if task.status.state == TaskState.TASK_STATE_REJECTED:
+        if refusal := refusals.from_data(MessageToDict(task.status.message.metadata)):
+            raise refusal
+
+
+class _Owner(User):
+    """The SDK's stores file every task and push configuration under `user_name`."""
+
+    def __init__(self) -> None:
+        self._name = owner()
+        self._is_authenticated = get_user_id() is not None
+
+    @property
+    def is_authenticated(self) -> bool:
+        return self._is_authenticated
+
+    @property
+    def user_name(self) -> str:
+        return self._name
+
+
+class _ContextBuilder(DefaultServerCallContextBuilder):
+    def build(self, request: Request) -> ServerCallContext:
+        context = super().build(request)
+        # The context stays with the task for as long as that is active, and has a full repr.
+        context.state["headers"].pop("authorization", None)
+        return context
+
+    def build_user(self, request: Request) -> User:
+        return _Owner()
+
+
+class _WatchedQueue(EventQueue):
+    def __init__(self, inner: EventQueue) -> None:
+        self._inner = inner
+        self.has_task = False
+
+    async def enqueue_event(self, event: Event) -> None:
+        self.has_task |= isinstance(event, Task)
+        await self._inner.enqueue_event(event)
+
+
+class _RefusingExecutor(AgentExecutor):
+    """The SDK already runs each message in its sender's context."""
+
+    def __init__(self, inner: AgentExecutor) -> None:
+        self._inner = inner
+
+    async def execute(self, context: RequestContext, event_queue: EventQueue) -> None:
+        queue = _WatchedQueue(event_queue)
+        with replies.watching():
+            try:
+                await self._inner.execute(context, queue)
+            except Exception as error:
+                refusal = refusals.as_refusal(error)
+                if refusal is None:
+                    raise
+                await _refuse(context, queue, refusal)
+
+    async def cancel(self, context: RequestContext, event_queue: EventQueue) -> None:
+        await self._inner.cancel(context, event_queue)
+
+
+async def _refuse(context: RequestContext, queue: _WatchedQueue, refusal: RefusalError) -> None:
+    updater = TaskUpdater(queue, context.task_id or "", context.context_id or "")
+    if context.current_task is None and not queue.has_task:
+        status = TaskStatus(state=TaskState.TASK_STATE_SUBMITTED)
+        history = [context.message] if context.message else []
+        await queue.enqueue_event(
+            Task(id=updater.task_id, context_id=updater.context_id, status=status, history=history)
+        )
+    text = Part(text=refusals.to_text(refusal))
+    message = updater.new_agent_message([text], refusals.to_data(refusal))
+    await (updater.reject if is_rejection(refusal) else updater.requires_auth)(message)

@@ -1,0 +1,86 @@
+"""Accept an identity provider's JWT as a Bearer token."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from otel_identity import limits, settings
+from otel_identity.errors import IdentityError, TokenError
+from otel_identity.identity import Identity
+from otel_identity.tokens.authenticator import bearer_schemes, bearer_token, note_refusal
+from otel_identity.tokens.claim_mapping import ClaimMapping, find
+from otel_identity.tokens.keyring import Keyring
+from otel_identity.tokens.verifying import Verifier
+
+
+class JWTAuthenticator:
+    """Verifies `Authorization: Bearer <jwt>`, and maps its claims to an `Identity`.
+
+    The key is `key_file`, or else `key`; `jwks_url` may stand beside or in place of either. With
+    none of the three it uses the `JWT_*` variables. A token that has an `aud` is refused unless
+    `audience` names it. `require_claims` is a list of names, or a mapping of names to values.
+    """
+
+    def __init__(
+        self,
+        key: str | bytes | None = None,
+        *,
+        algorithms: Iterable[str] | None = None,
+        audience: str | Iterable[str] | None = None,
+        issuer: str | Iterable[str] | None = None,
+        claim_mapping: ClaimMapping | None = None,
+        require_claims: Iterable[str] | Mapping[str, Any] = (),
+        key_file: str | os.PathLike[str] | None = None,
+        jwks_url: str | None = None,
+    ) -> None:
+        config = settings.current()
+        given = {"key": key, "key_file": key_file, "jwks_url": jwks_url}
+        keyring = Keyring(settings.load_keys({**given, "algorithms": algorithms}))
+        keyring.require_keys()
+        if all(value is None for value in given.values()):
+            issuer = config.issuer if issuer is None else issuer
+            audience = config.audience if audience is None else audience
+        self._mapping = claim_mapping or ClaimMapping()
+        self._required = (
+            dict(require_claims)
+            if isinstance(require_claims, Mapping)
+            else dict.fromkeys(_as_list(require_claims))
+        )
+        self._verifier = Verifier(
+            keyring,
+            self._to_identity,
+            config,
+            issuer=None if issuer is None else _as_list(issuer),
+            audience=None if audience is None else _as_list(audience),
+            check_audience=True,
+            most_bytes=limits.PROVIDER_TOKEN_BYTES,
+        )
+
+    def authenticate(self, headers: Mapping[str, str]) -> Identity | None:
+        """The caller, or None. Header names are lower-case.
+
+        On an event loop it never waits for a JWKS; AuthMiddleware waits for it and calls again.
+        From your own async code, call it through `asyncio.to_thread`.
+        """
+        token = bearer_token(headers)
+        try:
+            return None if token is None else self._verifier.identify(token)
+        except TokenError as error:
+            note_refusal(error)
+            return None
+
+    def security_schemes(self) -> dict[str, Any]:
+        return bearer_schemes()
+
+    def _to_identity(self, claims: Mapping[str, Any]) -> Identity:
+        for name, expected in self._required.items():
+            value = find(claims, name)
+            if value is None:
+                raise IdentityError(f"it has no {name}")
+            if expected is not None and value != expected:
+                raise IdentityError(f"its {name} is not the required value")
+        return self._mapping.to_identity(claims)
+
+
+def _as_list(value: str | Iterable[str]) -> list[str]:
+    return [value] if isinstance(value, str) else list(value)

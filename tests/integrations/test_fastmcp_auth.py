@@ -1,0 +1,85 @@
+import pytest
+from fastmcp import Client
+from fastmcp.server import dependencies
+from fastmcp.server.auth import require_scopes
+from fastmcp.server.auth.providers.jwt import JWTVerifier
+from fastmcp.server.middleware import AuthMiddleware as FastMCPAuthMiddleware
+from fastmcp.server.middleware.caching import ResponseCachingMiddleware
+from mcp.server.auth.middleware import auth_context
+from mcp.shared.exceptions import MCPError
+
+from otel_identity import AuthMiddleware, JWTAuthenticator, create_token, user_session
+from tests.support.mcp_tools import make_tools
+from tests.support.tokens import assert_no_token, foreign
+
+pytestmark = pytest.mark.usefixtures("instrumented")
+
+
+async def test_fastmcps_own_helpers_work_from_our_identity(serve):
+    mcp = make_tools()
+
+    @mcp.tool(auth=require_scopes("admin"))
+    def tokens() -> list[str]:
+        both = dependencies.get_access_token(), auth_context.get_access_token()
+        assert_no_token(*both)
+        return [f"{each.subject} {each.claims['session_id']} {each.scopes}" for each in both]
+
+    async with Client(f"{serve(mcp.http_app())}/mcp") as tools:
+        with user_session("alice", "s1", scopes=["admin"]):
+            assert (await tools.call_tool("tokens")).data == ["alice s1 ['admin']"] * 2
+            assert (await tools.call_tool("needs", {"scope": "admin"})).data == "alice"
+        with user_session("bob", "s2"):
+            assert "tokens" not in [tool.name for tool in await tools.list_tools()]
+            assert (await tools.call_tool("tokens", raise_on_error=False)).is_error
+            with pytest.raises(MCPError, match="admin") as refused:
+                await tools.call_tool("needs", {"scope": "admin"})
+    assert refused.value.data == {"error": "insufficient_scope", "scope": "admin"}
+
+
+async def test_fastmcps_scope_middleware_refuses_in_our_form(serve):
+    mcp = make_tools({"mask_error_details": True})
+    mcp.add_middleware(FastMCPAuthMiddleware(auth=require_scopes("admin")))
+    async with Client(f"{serve(mcp.http_app())}/mcp") as tools:
+        with user_session("bob", "s2"), pytest.raises(MCPError) as refused:
+            await tools.call_tool("whoami")
+    assert refused.value.data == {"error": "insufficient_scope", "scope": "admin"}
+
+
+async def test_a_response_cache_is_partitioned_by_user(serve):
+    mcp = make_tools()
+    mcp.add_middleware(ResponseCachingMiddleware())
+    async with Client(f"{serve(mcp.http_app())}/mcp") as tools:
+        for user in ("alice", "bob", "alice"):
+            with user_session(user, "s1"):
+                assert (await tools.read_resource("who://me"))[0].text == user
+
+
+@pytest.mark.parametrize("auth", ["fastmcps own", "our authenticator"])
+async def test_a_providers_token_gives_get_user_id(serve, auth):
+    key = "p" * 32
+    if auth == "fastmcps own":
+        app = make_tools({"auth": JWTVerifier(public_key=key, algorithm="HS256")}).http_app()
+    else:
+        app = AuthMiddleware(make_tools().http_app(), JWTAuthenticator(key))
+    token = foreign(key, sub="carol", scope="admin", client_id="web")
+    async with Client(f"{serve(app)}/mcp", auth=token) as tools:
+        assert (await tools.call_tool("needs", {"scope": "admin"})).data == "carol"
+        assert_no_token((await tools.call_tool("request")).data)
+        with user_session("alice", "s1"):
+            assert (await tools.call_tool("whoami")).data == "alice"
+
+
+async def test_an_http_401_reaches_an_mcp_client_as_a_refusal_and_spares_the_session(serve):
+    url = serve(AuthMiddleware(make_tools().http_app()))
+    with user_session("alice", "s1"):
+        tools = await Client(f"{url}/mcp").__aenter__()
+    try:
+        with pytest.raises(MCPError) as refused:
+            await tools.call_tool(
+                "whoami", meta={"baggage": f"identity.jwt={create_token('a', 's')}"}
+            )
+        assert refused.value.data["auth_required"] is True
+        with user_session("bob", "s2"):
+            assert (await tools.call_tool("whoami")).data == "bob"
+    finally:
+        await tools.__aexit__(None, None, None)

@@ -1,0 +1,93 @@
+import pytest
+
+from otel_identity import Authenticator, ClaimMapping, Identity, JWTAuthenticator
+from tests.support.tokens import BAD_TOKENS, bearer, foreign
+
+# Each provider's access-token claims, with the recipe from docs/providers.md.
+PROVIDERS = {
+    "keycloak": (
+        {"sub": "f3a1", "sid": "k-1", "aud": ["api", "account"], "scope": "openid notes",
+         "realm_access": {"roles": ["admin"]}, "resource_access": {"my.app": {"roles": ["r"]}}},
+        {"audience": "api", "claim_mapping": ClaimMapping(
+            session_claim="sid", roles_claim="realm_access.roles",
+            attrs_claims=["resource_access.my.app.roles", "absent"])},
+        Identity("f3a1", "k-1", scopes="openid notes", roles=["admin"],
+                 attrs={"resource_access.my.app.roles": ["r"]}),
+    ),
+    "auth0": (
+        {"sub": "auth0|64", "aud": ["https://api.example.com", "https://t.example/userinfo"],
+         "scope": "read:notes", "https://example.com/roles": ["editor"]},
+        {"audience": "https://api.example.com",
+         "claim_mapping": ClaimMapping(roles_claim="https://example.com/roles")},
+        Identity("auth0|64", scopes="read:notes", roles=["editor"]),
+    ),
+    "entra": (
+        {"sub": "pairwise", "oid": "00-oid", "tid": "t-1", "aud": "app-id", "idtyp": "app",
+         "scp": "Notes.Read Notes.Write", "roles": ["Admin"],
+         "groups": [f"{n:036}" for n in range(200)]},
+        {"audience": ["api://app-id", "app-id"], "claim_mapping": ClaimMapping(
+            id_claim="oid", type_claim="idtyp", attrs_claims=["tid"])},
+        Identity("00-oid", scopes="Notes.Read Notes.Write", roles=["Admin"], type="app",
+                 attrs={"tid": "t-1"}),
+    ),
+    "okta": (
+        {"sub": "a@example.com", "uid": "00u1", "aud": "api://default", "scp": ["openid", "notes"],
+         "groups": "Team Leads"},
+        {"audience": "api://default",
+         "claim_mapping": ClaimMapping(id_claim="uid", roles_claim="groups")},
+        Identity("00u1", scopes="openid notes", roles=["Team Leads"]),
+    ),
+    "cognito": (
+        {"sub": "aa-bb", "client_id": "c1", "token_use": "access", "origin_jti": "o-1",
+         "scope": "notes/read", "cognito:groups": ["admin"]},
+        {"require_claims": {"client_id": "c1", "token_use": "access"}, "claim_mapping":
+            ClaimMapping(session_claim="origin_jti", roles_claim="cognito:groups")},
+        Identity("aa-bb", "o-1", scopes="notes/read", roles=["admin"]),
+    ),
+    "numeric subject": ({"sub": 583231}, {}, Identity("583231")),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("claims", "options", "expected"), PROVIDERS.values(), ids=PROVIDERS)
+def test_providers_claim_shapes(claims, options, expected):
+    authenticator = JWTAuthenticator(issuer="https://idp.example/", **options)
+    token = foreign(session_id=None, iss="https://idp.example/", **claims)
+    assert authenticator.authenticate(bearer(token)) == expected
+
+
+@pytest.mark.parametrize(
+    ("options", "claims"),
+    [
+        ({"issuer": "https://idp.example"}, {"iss": "https://idp"}),
+        ({"issuer": ["a", "b"]}, {}),
+        ({"audience": "api"}, {"aud": ["other"]}),
+        ({"audience": ["api", "web"]}, {}),
+        ({}, {"aud": "somebody-elses-api"}),
+        ({"require_claims": ["org.id"]}, {"org": {}}),
+        ({"require_claims": {"token_use": "access"}}, {"token_use": "id"}),
+        ({}, {"sub": True}),
+        ({}, {"sub": {"id": 1}}),
+        ({}, {"sub": None}),
+        ({}, {"exp": None}),
+        ({}, {"scope": [1]}),
+        ({}, {"roles": [f"{n:036}" for n in range(200)]}),
+        ({}, {"padding": "x" * 33_000}),
+    ],
+)
+def test_what_it_refuses(options, claims):
+    assert JWTAuthenticator(**options).authenticate(bearer(foreign(**claims))) is None
+
+
+@pytest.mark.parametrize(
+    "value", [None, 7, "", "Bearer", "Bearer ", "Basic YTpi", "Bearer é", "Bearer a b"]
+)
+def test_it_never_raises(value):
+    assert JWTAuthenticator().authenticate({"authorization": value}) is None
+
+
+def test_it_is_an_authenticator():
+    authenticator = JWTAuthenticator()
+    assert isinstance(authenticator, Authenticator)
+    assert not isinstance(object(), Authenticator)
+    assert authenticator.authenticate({"authorization": f"bearer {foreign()}"}).user_id == "alice"
+    assert authenticator.authenticate(bearer(BAD_TOKENS["bad_algorithm"]())) is None
