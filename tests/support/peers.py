@@ -1,0 +1,22 @@
+"""Real programs that some tests need. `make peers` installs them."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+
+
+def need(found, what):
+    """`found`, or else a skip that says why. With REQUIRE_PEERS=1 it is a failure."""
+    if not found:
+        stop = pytest.fail if os.environ.get("REQUIRE_PEERS") == "1" else pytest.skip
+        stop(f"{what} is missing: run `make peers`")
+    return found
+
+
+def program(name):
+    """The path of a program in .tools/bin or on PATH."""
+    return need(shutil.which(name, path=ROOT / ".tools/bin") or shutil.which(name), name)
