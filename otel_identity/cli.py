@@ -13,7 +13,7 @@ from pathlib import Path
 
 import jwt
 
-from otel_identity import limits, settings
+from otel_identity import labels, limits, settings
 from otel_identity.errors import ConfigurationError, IdentityError, Reason, TokenError
 from otel_identity.identity import Identity, with_session
 from otel_identity.propagation import baggage
@@ -71,6 +71,11 @@ def _parser() -> argparse.ArgumentParser:
 
     about = "read a token or a whole header from stdin, and say why it is accepted or refused"
     commands.add_parser("inspect", help=about, description=about).set_defaults(run=_inspect)
+
+    about = "print the user.hash that stands for a user under OTEL_IDENTITY_USER_HASH_KEY"
+    hashing = commands.add_parser("hash", help=about, description=about)
+    hashing.add_argument("user")
+    hashing.set_defaults(run=_hash)
     return parser
 
 
@@ -103,6 +108,13 @@ def _token(options: argparse.Namespace) -> None:
     identity = Identity(options.user, session, scopes=" ".join(options.scope), roles=options.role)
     token = sign(with_session(identity), time.time() + options.expires_in)
     print(f"{baggage.HEADER}: {baggage.join(token, [])}" if options.header else token)
+
+
+def _hash(options: argparse.Namespace) -> None:
+    hashed = labels.user_hash(Identity(options.user).user_id)
+    if hashed is None:
+        raise ConfigurationError("Set OTEL_IDENTITY_USER_HASH_KEY to the services' value.")
+    print(hashed)
 
 
 def _inspect(_options: argparse.Namespace) -> int:

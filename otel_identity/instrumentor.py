@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from importlib.util import find_spec
 from typing import Any
 
-from opentelemetry import propagate
-
 from otel_identity import notices, patching, settings
 from otel_identity.identity import Identity
 from otel_identity.propagation import frameworks, guard, threads
@@ -61,6 +59,8 @@ def instrument(
 
 def uninstrument() -> None:
     """Undo `instrument()`. A tracer provider that it made stays, as OpenTelemetry requires."""
+    from opentelemetry import propagate
+
     from otel_identity.telemetry import provider
 
     with _lock:
@@ -87,7 +87,10 @@ def configure(arguments: dict[str, Any], *, require_keys: bool) -> None:
 
 
 def install(service_name: str | None) -> None:
-    # Imported late, so that a program that only makes tokens does not load the SDK.
+    # Imported late: `propagate` imports this package when OTEL_PROPAGATORS names it, and a program
+    # that only makes tokens need not load the SDK.
+    from opentelemetry import propagate
+
     from otel_identity.telemetry import provider
 
     provider.install(service_name)

@@ -16,7 +16,7 @@ _FIELD_BREAKERS = frozenset(" =%\"'\\")
 def user_hash(user_id: str) -> str | None:
     """What stands for the user under the privacy option, or None when that is off."""
     key = settings.current().user_hash_key
-    return (key and hmac.digest(key, user_id.encode(), "sha256")[:16].hex()) or None
+    return hmac.digest(key, user_id.encode(), "sha256")[:16].hex() if key else None
 
 
 def span_attributes(user_id: str | None, session_id: str | None) -> dict[str, str]:

@@ -4,8 +4,6 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
-from opentelemetry.instrumentation.asgi import OpenTelemetryMiddleware
-
 from otel_identity import patching
 from otel_identity.propagation import inbound, server_span
 from otel_identity.propagation.asgi import REQUEST_TYPES, Receive, Scope, Send
@@ -18,8 +16,9 @@ Call = Callable[..., Awaitable[None]]
 def install() -> None:
     patching.wrap_when_imported("starlette.applications", "Starlette", "__call__", _with_caller)
     patching.wrap_when_imported("fastapi.applications", "FastAPI", "__call__", _with_caller)
-    patching.wrap(
-        OpenTelemetryMiddleware,
+    patching.wrap_when_imported(
+        "opentelemetry.instrumentation.asgi",
+        "OpenTelemetryMiddleware",
         "__call__",
         lambda call: _with_caller(server_span.one_span_only(call), otherwise=call),
     )

@@ -4,7 +4,6 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from opentelemetry import trace
-from opentelemetry.instrumentation.asgi import OpenTelemetryMiddleware
 from opentelemetry.util.http import (
     OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_SANITIZE_FIELDS,
     get_custom_headers,
@@ -21,6 +20,9 @@ class ServerSpan:
     """Runs `app` inside a server span, unless the request has one already."""
 
     def __init__(self, app: App) -> None:
+        # Imported late: it imports `propagate`, which imports us when OTEL_PROPAGATORS names us.
+        from opentelemetry.instrumentation.asgi import OpenTelemetryMiddleware
+
         self._app = app
         hidden = get_custom_headers(OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_SANITIZE_FIELDS)
         self._traced = OpenTelemetryMiddleware(

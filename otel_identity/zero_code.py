@@ -1,0 +1,54 @@
+"""The entry points for `opentelemetry-instrument`."""
+
+import os
+import sys
+from collections.abc import Collection
+from typing import Any
+
+from opentelemetry import trace
+from opentelemetry.instrumentation.instrumentor import (  # type: ignore[attr-defined]
+    BaseInstrumentor,
+)
+
+from otel_identity import instrumentor, notices, settings
+from otel_identity.errors import ConfigurationError
+from otel_identity.propagation import threads
+from otel_identity.telemetry import provider
+from otel_identity.tokens.keyring import own_keyring
+
+_EX_CONFIG = 78
+
+
+class IdentityInstrumentor(BaseInstrumentor):  # type: ignore[misc]
+    """`instrument()`, less the stock instrumentors: the launcher starts those itself."""
+
+    def instrumentation_dependencies(self) -> Collection[str]:
+        return ()
+
+    def _instrument(self, **_options: Any) -> None:
+        try:
+            # The application may still pass a key to `instrument()`.
+            instrumentor.configure({}, require_keys=False)
+        except ConfigurationError as error:
+            # The launcher would swallow the exception, and run the application unprotected.
+            print(f"otel-identity: {error}", file=sys.stderr, flush=True)
+            os._exit(_EX_CONFIG)
+        config = settings.current()
+        if own_keyring(config).is_empty and not config.passthrough_hosts:
+            notices.warn_once(
+                "no key",
+                "No key is set, so every caller is nobody. Make one with `otel-identity keygen` "
+                "and put it in JWT_SECRET.",
+            )
+        if not isinstance(configured := trace.get_tracer_provider(), trace.ProxyTracerProvider):
+            provider.note_exporting(configured)
+        instrumentor.install(None)
+
+    def _uninstrument(self, **_options: Any) -> None:
+        instrumentor.uninstrument()
+
+
+def after_all_instrumentors() -> None:
+    """The launcher starts instrumentors in no fixed order, and this part must come last."""
+    if IdentityInstrumentor().is_instrumented_by_opentelemetry:
+        threads.install()
