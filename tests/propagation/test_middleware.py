@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import websockets
+from opentelemetry import baggage, context, propagate, trace
 from opentelemetry.trace import SpanKind
 from starlette.applications import Starlette
 from starlette.background import BackgroundTask
@@ -231,3 +232,28 @@ def test_without_a_key_it_fails_at_start_up(monkeypatch):
     for start in (lambda: AuthMiddleware(app_with()), instrument):
         with pytest.raises(ConfigurationError, match="keygen"):
             start()
+
+
+async def test_nothing_of_the_ambient_context_reaches_a_request(serve, client, spans):
+    async def seen(request):
+        return JSONResponse([get_user_id(), dict(baggage.get_all())])
+
+    guarded = AuthMiddleware(app_with(seen=seen), require_auth=False)
+
+    async def leaky_server(scope, receive, send):
+        left_over = trace.NonRecordingSpan(trace.SpanContext(1, 1, is_remote=False))
+        context.attach(trace.set_span_in_context(left_over, baggage.set_baggage("tenant", "acme")))
+        set_user_session("previous", "s0")
+        await guarded(scope, receive, send)
+
+    assert (await client.get(f"{serve(leaky_server)}/seen")).json() == [None, {}]
+    assert (await server_span(spans)).context.trace_id != 1
+
+
+async def test_a_message_read_during_a_request_does_not_get_that_requests_user(serve, client):
+    async def drain(request):
+        context.attach(propagate.extract({"baggage": "tenant=acme"}))
+        return JSONResponse(get_user_id())
+
+    url = serve(AuthMiddleware(app_with(drain=drain)))
+    assert (await client.get(f"{url}/drain", headers=auth_headers("alice"))).json() is None
