@@ -1,0 +1,123 @@
+// Binds each request to its caller, and passes the caller on. Only this module can reach the token.
+
+import { randomBytes } from "node:crypto";
+import { context, createContextKey, propagation, trace } from "@opentelemetry/api";
+import { findToken, withoutToken, withToken } from "./baggage.js";
+import { trustedHosts } from "./hosts.js";
+import { createVerifier } from "./token.js";
+
+const CALLER = createContextKey("otel-identity caller");
+const SESSION_ID = /^[A-Za-z0-9][A-Za-z0-9._:-]{0,127}$/;
+const REDIRECTS = [301, 302, 303, 307, 308];
+const MAX_REDIRECTS = 20;
+
+const verify = createVerifier(process.env);
+export const isTrusted = trustedHosts(process.env.OTEL_IDENTITY_TRUSTED_HOSTS);
+
+// Kept beside the caller and not in it, so that printing a context shows no token.
+const tokens = new WeakMap();
+
+/** `{identity, sessionId}` for a user, `{reason, sessionId}` for nobody, `{}` outside a request. */
+export const currentCaller = () => context.active().getValue(CALLER) ?? {};
+
+/** The ids to put on spans and log lines. */
+export function labels(from = context.active()) {
+  const { identity, sessionId } = from.getValue(CALLER) ?? {};
+  return {
+    ...(identity && { "user.id": identity.userId }),
+    ...(sessionId && { "session.id": sessionId }),
+  };
+}
+
+/** Wraps a `node:http` handler, which then runs as the request's verified caller, or as nobody. */
+export function withCaller(handler) {
+  return async (request, response) => {
+    const { token, reason } = takeToken(request);
+    const caller = reason ? { reason } : await verify(token);
+    caller.sessionId = caller.identity?.sessionId ?? anonymousSession(request);
+    if (caller.identity) tokens.set(caller, token);
+
+    const bound = context.active().setValue(CALLER, Object.freeze(caller));
+    // The server span began before the caller was known.
+    const attributes = { ...labels(bound), "otel_identity.reason": caller.reason };
+    trace.getSpan(bound)?.setAttributes(attributes);
+    if (SESSION_ID.test(caller.sessionId)) response.setHeader("x-session-id", caller.sessionId);
+    return context.with(bound, handler, undefined, request, response);
+  };
+}
+
+/** Finds the token and removes it from the request, so no handler can log or proxy it. */
+function takeToken(request) {
+  const { baggage = [], authorization = [] } = request.headersDistinct;
+  const bearer = /^Bearer +(\S+)$/i.exec(authorization[0] ?? "")?.[1];
+  const found = findToken(baggage);
+  replaceHeader(request, "baggage", withoutToken(baggage));
+  if (bearer) replaceHeader(request, "authorization", "");
+  return found.reason === "missing" && bearer ? { token: bearer } : found;
+}
+
+function replaceHeader(request, name, value) {
+  // Node builds these two from rawHeaders on first use, so read them before that changes.
+  const { headers, headersDistinct, rawHeaders } = request;
+  delete headers[name];
+  delete headersDistinct[name];
+  request.rawHeaders = rawHeaders.filter((_, i) => rawHeaders[i - (i % 2)].toLowerCase() !== name);
+  if (!value) return;
+  headers[name] = value;
+  headersDistinct[name] = [value];
+  request.rawHeaders.push(name, value);
+}
+
+function anonymousSession({ headers: { "x-session-id": sent = "" } }) {
+  return SESSION_ID.test(sent) ? sent : randomBytes(8).toString("hex");
+}
+
+/**
+ * `fetch`, with the caller's token for trusted hosts. Plain `fetch` never sends it.
+ *
+ * It follows redirects itself, because `fetch` would copy the header to wherever one leads.
+ * A body that has to survive a 307 or 308 cannot be a stream.
+ */
+export async function fetchAsCaller(target, options = {}) {
+  let url = new URL(target);
+  const init = { ...options, headers: new Headers(options.headers), redirect: "manual" };
+  for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
+    const response = await fetchOnce(url, init);
+    const location = REDIRECTS.includes(response.status) && response.headers.get("location");
+    if (!location || options.redirect === "manual") return response;
+    await response.body?.cancel();
+    if (options.redirect === "error") throw new TypeError("Unexpected redirect");
+    const next = new URL(location, url);
+    if (!/^https?:$/.test(next.protocol)) throw new TypeError("Redirect to a URL that is not HTTP");
+    prepareRedirect(init, response.status, next.origin === url.origin);
+    url = next;
+  }
+  throw new TypeError("Too many redirects");
+}
+
+function fetchOnce(url, init) {
+  if (!isTrusted(url)) return fetch(url, init);
+  const caller = currentCaller();
+  const headers = new Headers(init.headers);
+  if (SESSION_ID.test(caller.sessionId ?? "")) headers.set("x-session-id", caller.sessionId);
+  if (!tokens.has(caller)) return fetch(url, { ...init, headers });
+
+  const stock = {};
+  propagation.inject(context.active(), stock);
+  const others = withoutToken([headers.get("baggage") ?? "", stock.baggage ?? ""]);
+  headers.set("baggage", withToken(tokens.get(caller), others));
+  // With baggage in the context, the instrumentation would add a second header.
+  const bare = propagation.deleteBaggage(context.active());
+  return context.with(bare, () => fetch(url, { ...init, headers }));
+}
+
+/** What the Fetch standard changes in a request before it follows a redirect. */
+function prepareRedirect(init, status, sameOrigin) {
+  const method = init.method?.toUpperCase() ?? "GET";
+  const drop = (...names) => names.forEach((name) => init.headers.delete(name));
+  if (!sameOrigin) drop("authorization", "proxy-authorization", "cookie");
+  if (status === 303 ? method !== "HEAD" : status < 303 && method === "POST") {
+    Object.assign(init, { method: "GET", body: null });
+    drop("content-type", "content-length", "content-encoding", "content-language");
+  }
+}

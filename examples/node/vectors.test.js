@@ -1,0 +1,34 @@
+import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
+import { test } from "node:test";
+import { defaultTextMapGetter, propagation, ROOT_CONTEXT } from "@opentelemetry/api";
+import { findToken, TokenFreeBaggagePropagator } from "./baggage.js";
+import { createVerifier } from "./token.js";
+
+const file = new URL("../../docs/test-vectors.json", import.meta.url);
+const { keys, vectors } = JSON.parse(readFileSync(file, "utf8"));
+
+for (const vector of vectors) {
+  test(vector.name, async () => {
+    const headers = [...vector.baggage, ...(vector.filler ? ["x".repeat(vector.filler)] : [])];
+    const verify = createVerifier(keys[vector.key]);
+    const found = findToken(headers);
+    const { identity, reason } = found.reason ? found : await verify(found.token, vector.now);
+
+    assert.equal(reason, vector.reason);
+    if (identity) {
+      const { userId, sessionId, scopes, roles, ...rest } = identity;
+      const sets = { scopes: scopes.toSorted(), roles: roles.toSorted() };
+      const published = { user_id: userId, session_id: sessionId, ...sets, ...rest };
+      assert.deepEqual(published, vector.identity);
+    }
+    if (vector.others) assert.deepEqual(inProcessBaggage(headers), vector.others);
+  });
+}
+
+function inProcessBaggage(baggage) {
+  const propagator = new TokenFreeBaggagePropagator();
+  const context = propagator.extract(ROOT_CONTEXT, { baggage }, defaultTextMapGetter);
+  const entries = propagation.getBaggage(context)?.getAllEntries() ?? [];
+  return Object.fromEntries(entries.map(([key, { value }]) => [key, value]));
+}
