@@ -1,0 +1,67 @@
+"""Both languages give every published vector its published verdict."""
+
+import json
+import re
+
+import pytest
+import time_machine
+from opentelemetry import baggage
+
+from otel_identity import IdentityPropagator
+from otel_identity.session import current_binding
+from tests.support.peers import ROOT
+
+PUBLISHED = json.loads((ROOT / "docs/test-vectors.json").read_text())
+VECTORS = PUBLISHED["vectors"]
+
+PYTHON_DIFFERS = {
+    "a jti that is a number": "PyJWT checks jti",
+    **dict.fromkeys(
+        ['iat is "1800000000"', 'nbf is "1800000000"', "iat is null", "nbf is null"],
+        "PyJWT calls int() on a time, whatever its type",
+    ),
+    "exp is true": "PyJWT reads true as 1",
+    "an exp too large for a double": "PyJWT's DecodeError is reported as malformed",
+}
+
+
+def as_param(vector):
+    why = PYTHON_DIFFERS.get(vector["name"])
+    marks = [pytest.mark.xfail(reason=why, strict=True)] if why else []
+    return pytest.param(vector, id=vector["name"], marks=marks)
+
+
+@pytest.mark.parametrize("vector", [as_param(vector) for vector in VECTORS])
+def test_python_gives_the_published_verdict(vector, monkeypatch):
+    monkeypatch.delenv("JWT_SECRET")
+    for name, value in PUBLISHED["keys"][vector["key"]].items():
+        monkeypatch.setenv(name, value)
+    filler = ["x" * vector["filler"]] if "filler" in vector else []
+
+    with time_machine.travel(vector["now"], tick=False):
+        context = IdentityPropagator().extract({"baggage": vector["baggage"] + filler})
+        binding = current_binding(context)
+        identity, reason = binding.identity, binding.reason
+
+    assert reason == vector.get("reason")
+    assert (identity and published_form(identity)) == vector.get("identity")
+    if "others" in vector:
+        assert baggage.get_all(context) == vector["others"]
+
+
+def published_form(identity):
+    return {
+        "user_id": identity.user_id,
+        "session_id": identity.session_id,
+        "scopes": sorted(identity.scopes),
+        "roles": sorted(identity.roles),
+        "type": identity.type,
+        "attrs": identity.attrs,
+    }
+
+
+def test_node_gives_the_published_verdicts(run_node):
+    result = run_node("--test-reporter=tap", "vectors.test.js")
+
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert re.search(rf"^# pass {len(VECTORS)}$", result.stdout, re.MULTILINE)
