@@ -1,6 +1,7 @@
 """Check a token. PyJWT does the checking; we choose the key and name the refusal."""
 
 import hashlib
+import sys
 import threading
 import time
 from collections import OrderedDict
@@ -27,6 +28,18 @@ _NOT_A_JWT = "it is not a well-formed JWT"
 _EXPIRED = "its exp has passed"
 
 
+class _StrictTimes(jwt.PyJWT):
+    """PyJWT takes `"123"` and `true` for times. This is its hook between signature and claims."""
+
+    def _decode_payload(self, decoded: dict[str, Any]) -> dict[str, Any]:
+        claims = super()._decode_payload(decoded)
+        for name in ("exp", "iat", "nbf"):
+            value = claims.get(name, 0)
+            if type(value) not in (int, float) or not abs(value) <= sys.float_info.max:
+                raise TokenError(Reason.INVALID_CLAIMS, f"{name} must be a number")
+        return claims
+
+
 class Verifier:
     """Verifies tokens against one keyring, and remembers the latest good signatures."""
 
@@ -48,8 +61,13 @@ class Verifier:
         self._most_bytes = most_bytes
         self._leeway = config.leeway
         # `sub` is checked when the Identity is made: PyJWT would refuse a provider's numeric one.
-        self._jwt = jwt.PyJWT(
-            {"require": ["exp"], "verify_aud": check_audience, "verify_sub": False}
+        self._jwt = _StrictTimes(
+            {
+                "require": ["exp"],
+                "verify_aud": check_audience,
+                "verify_sub": False,
+                "verify_jti": False,
+            }
         )
         # Keyed by SHA-256, so it holds no token. Only successes enter, so strangers cannot fill it.
         self._memo: OrderedDict[bytes, tuple[Identity, int, Key]] = OrderedDict()
@@ -101,8 +119,6 @@ class Verifier:
                 continue
             except (jwt.PyJWTError, ValueError, TypeError) as error:
                 raise _refusal(error) from None
-            if type(claims["exp"]) not in (int, float):
-                raise TokenError(Reason.INVALID_CLAIMS, "exp must be a number")
             try:
                 return claims, self._to_identity(claims), key
             except IdentityError as error:
@@ -122,6 +138,8 @@ def _header(segment: str) -> tuple[str, str | None]:
 
 def _refusal(error: Exception) -> TokenError:
     """In our own words, because PyJWT's messages can quote parts of the token."""
+    if isinstance(error, TokenError):
+        return error
     missing = error.claim if isinstance(error, jwt.MissingRequiredClaimError) else None
     if isinstance(error, jwt.ExpiredSignatureError):
         return ExpiredTokenError(Reason.EXPIRED, _EXPIRED)

@@ -14,24 +14,8 @@ from tests.support.peers import ROOT
 PUBLISHED = json.loads((ROOT / "docs/test-vectors.json").read_text())
 VECTORS = PUBLISHED["vectors"]
 
-PYTHON_DIFFERS = {
-    "a jti that is a number": "PyJWT checks jti",
-    **dict.fromkeys(
-        ['iat is "1800000000"', 'nbf is "1800000000"', "iat is null", "nbf is null"],
-        "PyJWT calls int() on a time, whatever its type",
-    ),
-    "exp is true": "PyJWT reads true as 1",
-    "an exp too large for a double": "PyJWT's DecodeError is reported as malformed",
-}
 
-
-def as_param(vector):
-    why = PYTHON_DIFFERS.get(vector["name"])
-    marks = [pytest.mark.xfail(reason=why, strict=True)] if why else []
-    return pytest.param(vector, id=vector["name"], marks=marks)
-
-
-@pytest.mark.parametrize("vector", [as_param(vector) for vector in VECTORS])
+@pytest.mark.parametrize("vector", VECTORS, ids=lambda vector: vector["name"])
 def test_python_gives_the_published_verdict(vector, monkeypatch):
     monkeypatch.delenv("JWT_SECRET")
     for name, value in PUBLISHED["keys"][vector["key"]].items():
