@@ -1,10 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+GO_PEERS := .tools/bin/jaeger .tools/bin/otelcol
+NODE_PEERS := examples/node/node_modules/.installed
+have = $(shell command -v $(1))
 
-.PHONY: demo test check
+.PHONY: demo demo-jaeger test check peers
 
 demo: .venv/.demo
 	@$(BIN)/python -m examples.demo $(ARGS)
+
+demo-jaeger: .venv/.demo $(GO_PEERS)
+	@$(BIN)/python -m examples.demo_jaeger $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/pytest $(ARGS)
@@ -14,6 +20,22 @@ check: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+peers: $(if $(call have,go),$(GO_PEERS)) $(if $(call have,npm),$(NODE_PEERS))
+	@for name in go node npm redis-server chromium; do \
+		command -v $$name >/dev/null || \
+			echo "$$name is missing: install it, then run this again. Until then, its tests skip."; \
+	done
+
+.tools/bin/jaeger: $(wildcard collector/build/jaeger/*)
+	go build -C collector/build/jaeger -o "$(CURDIR)/$@" github.com/jaegertracing/jaeger/cmd/jaeger
+
+.tools/bin/otelcol: $(wildcard collector/build/otelcol/*)
+	go build -C collector/build/otelcol -o "$(CURDIR)/$@" .
+
+$(NODE_PEERS): examples/node/package-lock.json
+	cd examples/node && npm ci --no-audit --no-fund
+	@touch $@
 
 # Dependency groups need pip 25.1.
 .venv/.pip:
