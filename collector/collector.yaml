@@ -1,0 +1,83 @@
+# OTLP in, anything shaped like a JWT masked, traces out to Jaeger. See docs/operations.md.
+
+receivers:
+  otlp:
+    protocols:
+      grpc:
+        endpoint: ${env:COLLECTOR_GRPC:-127.0.0.1:4317}
+      http:
+        endpoint: ${env:COLLECTOR_HTTP:-127.0.0.1:4318}
+
+processors:
+  memory_limiter:
+    check_interval: 1s
+    limit_mib: ${env:COLLECTOR_MEMORY_MIB:-400}
+
+  # Attribute values of every type, and log bodies.
+  redaction:
+    allow_all_keys: true
+    redact_all_types: true
+    summary: info # A masked span or record gets `redaction.masked.count`, which finds the leak.
+    blocked_values:
+      # An encrypted token's five parts, or a signed one's two JSON parts and whatever is left of
+      # its signature. No word boundary: a token often follows `%3D` or `\n`.
+      - 'eyJ[\w-]{20,}(\.[\w-]*){3}\.[\w-]{16,}|e[wy][\w-]{15,}\.e[wy][\w-]{8,}(\.[\w-]*)?'
+
+  # The text that redaction skips. The pattern is the one above, with OTTL's escapes.
+  transform/redaction:
+    error_mode: propagate # Refuse a batch rather than pass it on unmasked.
+    trace_statements:
+      # Two groups: in one, every statement would run once for each event, and so often never.
+      - context: span
+        statements:
+          - replace_pattern(span.name, "eyJ[\\w-]{20,}(\\.[\\w-]*){3}\\.[\\w-]{16,}|e[wy][\\w-]{15,}\\.e[wy][\\w-]{8,}(\\.[\\w-]*)?", "****")
+          - replace_pattern(span.status.message, "eyJ[\\w-]{20,}(\\.[\\w-]*){3}\\.[\\w-]{16,}|e[wy][\\w-]{15,}\\.e[wy][\\w-]{8,}(\\.[\\w-]*)?", "****")
+          # No stock processor can read a link's attributes, so the choice is all links or none.
+          - set(span.links, nil) where ${env:COLLECTOR_DROP_LINKS:-false}
+      - context: spanevent
+        statements:
+          - replace_pattern(spanevent.name, "eyJ[\\w-]{20,}(\\.[\\w-]*){3}\\.[\\w-]{16,}|e[wy][\\w-]{15,}\\.e[wy][\\w-]{8,}(\\.[\\w-]*)?", "****")
+    log_statements:
+      - replace_pattern(log.event_name, "eyJ[\\w-]{20,}(\\.[\\w-]*){3}\\.[\\w-]{16,}|e[wy][\\w-]{15,}\\.e[wy][\\w-]{8,}(\\.[\\w-]*)?", "****")
+
+  # A search needs a service, and the UI's links cannot read `service.name`. See jaeger-ui.json.
+  transform/search:
+    error_mode: ignore
+    trace_statements:
+      - set(resource.attributes["search.service"], resource.attributes["service.name"]) where resource.attributes["service.name"] != nil
+
+  batch:
+    send_batch_size: 512
+    send_batch_max_size: 1024
+
+exporters:
+  otlp_http/jaeger:
+    endpoint: http://${env:JAEGER_OTLP:-127.0.0.1:14318}
+
+  # Jaeger takes traces only. Put your own stores' exporters in place of these two.
+  file/logs:
+    path: ${env:COLLECTOR_DATA:-data}/logs.jsonl
+    create_directory: true
+    rotation: {max_megabytes: 100, max_backups: 4}
+  file/metrics:
+    path: ${env:COLLECTOR_DATA:-data}/metrics.jsonl
+    create_directory: true
+    rotation: {max_megabytes: 20, max_backups: 4}
+
+service:
+  pipelines:
+    traces:
+      receivers: [otlp]
+      processors: [memory_limiter, redaction, transform/redaction, transform/search, batch]
+      exporters: [otlp_http/jaeger]
+    logs:
+      receivers: [otlp]
+      processors: [memory_limiter, redaction, transform/redaction, batch]
+      exporters: [file/logs]
+    metrics:
+      receivers: [otlp]
+      processors: [memory_limiter, redaction, batch]
+      exporters: [file/metrics]
+  telemetry:
+    metrics:
+      level: none
