@@ -1,0 +1,1 @@
+"""The demo, through a real Collector and a real Jaeger."""
