@@ -4,13 +4,16 @@ GO_PEERS := .tools/bin/jaeger .tools/bin/otelcol
 NODE_PEERS := examples/node/node_modules/.installed
 have = $(shell command -v $(1))
 
-.PHONY: demo demo-jaeger test check peers
+.PHONY: demo demo-jaeger demo-jobs test check peers
 
 demo: .venv/.demo
 	@$(BIN)/python -m examples.demo $(ARGS)
 
 demo-jaeger: .venv/.demo $(GO_PEERS)
 	@$(BIN)/python -m examples.demo_jaeger $(ARGS)
+
+demo-jobs: .venv/.demo
+	@$(BIN)/python -m examples.jobs $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/pytest $(ARGS)
@@ -44,7 +47,7 @@ $(NODE_PEERS): examples/node/package-lock.json
 	@touch $@
 
 .venv/.demo: pyproject.toml .venv/.pip
-	$(BIN)/python -m pip install --quiet --editable '.[fastmcp,fasta2a,pydantic-ai]' --group demo
+	$(BIN)/python -m pip install --quiet --editable '.[fastmcp,fasta2a,pydantic-ai,celery]' --group demo
 	@touch $@
 
 .venv/.dev: pyproject.toml .venv/.pip

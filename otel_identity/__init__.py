@@ -4,9 +4,11 @@ from otel_identity.errors import (
     AuthRequiredError,
     ConfigurationError,
     InsufficientScopeError,
+    SealError,
 )
 from otel_identity.identity import Identity
 from otel_identity.instrumentor import instrument, uninstrument
+from otel_identity.jobs import resume, seal
 from otel_identity.propagation.middleware import AuthMiddleware
 from otel_identity.propagation.peer import trusted_peer
 from otel_identity.propagation.propagator import IdentityPropagator
@@ -39,6 +41,7 @@ __all__ = [
     "IdentityPropagator",
     "InsufficientScopeError",
     "JWTAuthenticator",
+    "SealError",
     "as_refusal",
     "create_token",
     "decode_token",
@@ -47,6 +50,8 @@ __all__ = [
     "get_user_id",
     "instrument",
     "require_identity",
+    "resume",
+    "seal",
     "set_user_session",
     "set_user_session_from_token",
     "trusted_peer",

@@ -14,6 +14,8 @@ from otel_identity.tokens.keys import Key
 from otel_identity.tokens.signing import sign
 from otel_identity.tokens.verifying import own_verifier
 
+_FRESH_FOR = 60
+
 
 class Binding:
     """What the context holds. With no `received` token, it mints and renews its own."""
@@ -104,6 +106,12 @@ class Binding:
         token = sign(self.identity, expires_at)
         self._minted = token, renew_at, key
         return token
+
+    def continue_from(self, request: "Binding") -> None:
+        """For a job that starts in its request's process: use that token while it is fresh."""
+        self.bearer = request.bearer
+        if request.identity and request.identity.expires_at and (token := request.token()):
+            self._minted = token, request.identity.expires_at - _FRESH_FOR, None
 
     def end(self) -> None:
         """Become nobody, in every context that still holds this binding."""

@@ -4,6 +4,7 @@ ConfigurationError              a setting is wrong; the message says how to mend
 RefusalError                    left uncaught, becomes the same refusal to the caller
 ├── AuthRequiredError
 └── InsufficientScopeError
+SealError                       `.reason` says why the job must not run
 jwt.InvalidTokenError
 └── TokenError                  `.reason` is the name used in spans, logs and metrics
     ├── ExpiredTokenError       also a jwt.ExpiredSignatureError
@@ -35,6 +36,7 @@ class Reason(StrEnum):
     INVALID_CLAIMS = "invalid_claims"
     INVALID_CREDENTIAL = "invalid_credential"
     REVOKED = "revoked"
+    WRONG_JOB = "wrong_job"
 
 
 class ConfigurationError(RuntimeError):
@@ -83,6 +85,10 @@ class ExpiredTokenError(TokenError, jwt.ExpiredSignatureError):
 
 class BadSignatureError(TokenError, jwt.InvalidSignatureError):
     """No accepted key made the token's signature."""
+
+
+class SealError(_WithReason):
+    """A seal is damaged, misplaced, too old or revoked."""
 
 
 class IdentityError(ValueError):

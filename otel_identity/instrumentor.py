@@ -82,6 +82,12 @@ def configure(arguments: dict[str, Any], *, require_keys: bool) -> None:
     keyring = own_keyring(config)
     if require_keys and not config.passthrough_hosts:
         keyring.require_keys()
+    if not keyring.is_empty and not keyring.can_sign:
+        notices.warn_once(
+            "verify only",
+            "This service has no signing key. It verifies and forwards tokens, but cannot make "
+            "tokens or seals; for that, set JWT_PRIVATE_KEY or JWT_SECRET.",
+        )
     _arguments.update(arguments)
     settings.install(config)
 

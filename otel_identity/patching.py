@@ -13,10 +13,11 @@ _applied: dict[tuple[object, str], tuple[Any, Any]] = {}
 _generation = 0
 
 
-def wrap(owner: type, name: str, wrapper: Wrapper) -> None:
+def wrap(owner: type | ModuleType, name: str, wrapper: Wrapper) -> None:
     """Replace `owner.name` with `wrapper(owner.name)`, once."""
-    # An instrumentor may have put a subclass of its own in the class's place.
-    owner = next(each for each in owner.__mro__ if name in vars(each))
+    if isinstance(owner, type):
+        # An instrumentor may have put a subclass of its own in the class's place.
+        owner = next(each for each in owner.__mro__ if name in vars(each))
     if (owner, name) not in _applied:
         original = vars(owner)[name]
         # Through the descriptor: a wrapt wrapper that is called raw never learns its instance.

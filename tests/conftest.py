@@ -11,7 +11,7 @@ from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 from otel_identity import instrument, uninstrument
-from tests.support import servers
+from tests.support import servers, stores
 
 _exporter = InMemorySpanExporter()
 _provider = TracerProvider()
@@ -63,3 +63,10 @@ def serve(secret):
 async def client(serve):
     async with httpx.AsyncClient(timeout=60) as shared:
         yield shared
+
+
+@pytest.fixture
+def redis(tmp_path):
+    """A client of a new Redis, which keeps its data in `tmp_path`. Its address is `url`."""
+    with stores.redis_server(tmp_path) as client:
+        yield client

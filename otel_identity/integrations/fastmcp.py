@@ -1,7 +1,5 @@
 """FastMCP: every tool, resource, prompt and listing runs as its own caller."""
 
-import hashlib
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,7 +8,6 @@ from typing import Any
 from otel_identity.integrations._extras import needs_extra
 
 with needs_extra("fastmcp"):
-    from fastmcp.server.auth import AccessToken
     from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
     from mcp.server.auth.middleware.auth_context import auth_context_var
     from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
@@ -19,10 +16,11 @@ with needs_extra("fastmcp"):
 
 from opentelemetry.context import Context, get_current
 
-from otel_identity import labels
 from otel_identity.binding import Binding
 from otel_identity.errors import AuthRequiredError, IdentityError, Reason, RefusalError, TokenError
-from otel_identity.identity import Identity, to_claims
+from otel_identity.identity import Identity
+from otel_identity.integrations import _fastmcp_tasks
+from otel_identity.integrations._fastmcp_access import authenticated_user
 from otel_identity.propagation import baggage, peer, refusals, replies
 from otel_identity.propagation.credentials import DEFAULT_POLICY
 from otel_identity.propagation.inbound import Inbound
@@ -51,6 +49,7 @@ class AuthSessionMiddleware(Middleware):
     def __init__(self, *, require_auth: bool = True) -> None:
         DEFAULT_POLICY.check_settings()
         self._require_auth = require_auth
+        _fastmcp_tasks.install(AuthSessionMiddleware)
 
     async def on_message(
         self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]
@@ -145,7 +144,7 @@ def _forget_meta_token(meta: dict[str, Any] | None, params: object) -> None:
 def _as_caller(identity: Identity | None, message: Any) -> Iterator[None]:
     """Make `get_access_token()`, `require_scopes` and per-user caching work from our identity."""
     own = message.request.scope.get("user") if message.request is not None else None
-    user = AuthenticatedUser(access_token(identity)) if identity else None
+    user = authenticated_user(identity) if identity else None
     user_reset = auth_context_var.set(own if isinstance(own, AuthenticatedUser) else user)
     serving_reset = _serving.set(message)
     try:
@@ -154,18 +153,3 @@ def _as_caller(identity: Identity | None, message: Any) -> Iterator[None]:
     finally:
         _serving.reset(serving_reset)
         auth_context_var.reset(user_reset)
-
-
-def access_token(identity: Identity) -> AccessToken:
-    claims = to_claims(identity)
-    digest = hashlib.sha256(json.dumps(claims, sort_keys=True).encode()).hexdigest()
-    return AccessToken(
-        # FastMCP prints, stores and partitions caches by this field, so it is a name for the
-        # identity and no credential.
-        token=f"otel-identity:{digest}",
-        # FastMCP writes this one to spans.
-        client_id=labels.user_hash(identity.user_id) or identity.user_id,
-        subject=identity.user_id,
-        scopes=list(identity.scopes),
-        claims=claims,
-    )

@@ -25,13 +25,16 @@ async def settle(check: Callable[[], Awaitable[T]]) -> T:
     return await check()
 
 
+async def settle_sync(check: Callable[[], T]) -> T:
+    async def call() -> T:
+        return check()
+
+    return await settle(call)
+
+
 async def until_verifiable(token: str) -> None:
     """Wait for the keys that one of our tokens needs, before code that cannot wait checks it."""
     config = settings.current()
-
-    async def check() -> None:
-        own_verifier(config).identify(token)
-
     if config.keys.jwks_url:
         with suppress(TokenError):
-            await settle(check)
+            await settle_sync(lambda: own_verifier(config).identify(token))

@@ -1,15 +1,18 @@
 """Hand each operation's caller to the worker, which otherwise keeps its start-up context."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Self, TypeVar, cast
 
-from fasta2a.broker import Broker, TaskOperation
+from fasta2a.broker import Broker, InMemoryBroker, TaskOperation
 from fasta2a.event_bus import EventBus
-from fasta2a.schema import StreamResponse, TaskIdParams, TaskSendParams
+from fasta2a.schema import StreamResponse, TaskIdParams, TaskSendParams, TaskState
 from fasta2a.storage import Storage
 from opentelemetry import context
+from opentelemetry.context import Context
 
+from otel_identity import notices
+from otel_identity.errors import Reason, SealError, TokenError
 from otel_identity.integrations.fasta2a._handoff import Handoff
 from otel_identity.integrations.fasta2a._refusals import refused_status
 from otel_identity.integrations.fasta2a._storage import OwnedStorage
@@ -30,7 +33,7 @@ class _UserBroker(Broker):
         super().__init__(event_bus=_RefusingEventBus(inner.event_bus))
         self._inner = inner
         self._storage = storage
-        self._handoff = Handoff()
+        self._handoff = Handoff(in_process=isinstance(inner, InMemoryBroker))
 
     async def __aenter__(self) -> Self:
         await self._inner.__aenter__()
@@ -50,7 +53,35 @@ class _UserBroker(Broker):
                 await self._inner.cancel_task(stamped)
 
     def receive_task_operations(self) -> AsyncIterator[TaskOperation]:
-        return _Operations(self._inner.receive_task_operations(), self._handoff)
+        return _Operations(self._inner.receive_task_operations(), self._accept)
+
+    async def _accept(self, operation: TaskOperation, idle: Context) -> TaskOperation | None:
+        """Bind the operation's user, or end its task if the seal is bad."""
+        try:
+            accepted, ctx = await self._handoff.receive(operation, idle)
+        except (SealError, TokenError) as error:
+            task_id = operation["params"]["id"]
+            notices.warn("seal", "Task %r will not run (%s).", task_id, error)
+            if operation["operation"] == "run":
+                outlived = error.reason in (Reason.EXPIRED, Reason.REVOKED)
+                await self._end(task_id, "auth-required" if outlived else "failed")
+            return None
+        context.attach(ctx)
+        replies.current.set(replies.Replies())
+        return cast("TaskOperation", accepted)
+
+    async def _end(self, task_id: str, state: TaskState) -> None:
+        stored = await self._storage.inner.load_task(task_id)
+        # A bad message must not undo a task that has run.
+        if stored is not None and stored["status"]["state"] in ("submitted", "working"):
+            task = await self._storage.update_task(task_id, state)
+            update = {
+                "task_id": task_id,
+                "context_id": task["context_id"],
+                "status": task["status"],
+            }
+            await self.event_bus.emit(task_id, cast("StreamResponse", {"status_update": update}))
+            await self.event_bus.close(task_id)
 
 
 class _Operations(AsyncIterator[TaskOperation]):
@@ -59,18 +90,20 @@ class _Operations(AsyncIterator[TaskOperation]):
     Not a generator: one that is abandoned is closed in another context, where it cannot unbind.
     """
 
-    def __init__(self, operations: AsyncIterator[TaskOperation], handoff: Handoff) -> None:
+    def __init__(
+        self,
+        operations: AsyncIterator[TaskOperation],
+        accept: Callable[[TaskOperation, Context], Awaitable[TaskOperation | None]],
+    ) -> None:
         self._operations = operations
-        self._handoff = handoff
+        self._accept = accept
         self._idle = with_binding(None)
 
     async def __anext__(self) -> TaskOperation:
         context.attach(self._idle)
-        operation: Any = await anext(self._operations)
-        params, ctx = self._handoff.receive(operation["operation"], operation["params"], self._idle)
-        context.attach(ctx)
-        replies.current.set(replies.Replies())
-        return cast("TaskOperation", {**operation, "params": params})
+        while True:
+            if operation := await self._accept(await anext(self._operations), self._idle):
+                return operation
 
 
 class _RefusingEventBus(EventBus):

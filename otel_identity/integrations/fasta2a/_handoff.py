@@ -1,4 +1,4 @@
-"""What travels with an operation through the broker. Never a token."""
+"""What travels with an operation through the broker: a seal, and never a token."""
 
 import secrets
 from collections import OrderedDict
@@ -6,42 +6,82 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from opentelemetry import baggage
+from opentelemetry import baggage, trace
 from opentelemetry.context import Context
 
+from otel_identity import jobs, settings
 from otel_identity.binding import Binding
 from otel_identity.session import current_binding, with_binding
+from otel_identity.tokens import seals, waiting
+from otel_identity.tokens.keyring import own_keyring
 
 _KEY = "otel_identity"
 _MOST_WAITING = 10_000
 
 
 class Handoff:
-    def __init__(self) -> None:
-        self._waiting: OrderedDict[str, tuple[str, Binding | None]] = OrderedDict()
+    """A worker in this process also gets the caller's binding, from memory.
+
+    That is how it forwards a passthrough token, and how a service that cannot sign keeps its user.
+    """
+
+    def __init__(self, *, in_process: bool) -> None:
+        if not in_process:
+            jobs.require_signing_key("A fasta2a broker other than InMemoryBroker")
+        self._in_process = in_process
+        self._waiting: OrderedDict[str, Binding] = OrderedDict()
 
     @contextmanager
     def sending(self, operation: str, params: Any) -> Iterator[Any]:
         """`params`, stamped with the caller. It replaces whatever a client wrote under our key."""
-        ticket = secrets.token_hex(16)
-        self._waiting[ticket] = f"{operation} {params['id']}", current_binding()
-        if len(self._waiting) > _MOST_WAITING:
-            self._waiting.popitem(last=False)
-        others = {name: str(value) for name, value in baggage.get_all().items()}
-        stamp = {"ticket": ticket, "baggage": others}
+        binding, job_id = current_binding() or Binding(None), _job_id(operation, params)
+        stamp: dict[str, Any] = {
+            "ticket": secrets.token_hex(16),
+            "baggage": {name: str(value) for name, value in baggage.get_all().items()},
+        }
+        if binding.identity is None:
+            stamp["session"] = binding.anonymous_session
+        elif own_keyring(settings.current()).can_sign:
+            stamp["seal"] = jobs.seal(job_id)
+        ticket = f"{job_id} {stamp['ticket']}"
+        if self._in_process or binding.bearer:
+            self._waiting[ticket] = binding
+            if len(self._waiting) > _MOST_WAITING:
+                self._waiting.popitem(last=False)
         try:
             yield {**params, "metadata": {**params.get("metadata", {}), _KEY: stamp}}
         except BaseException:
             self._waiting.pop(ticket, None)
             raise
 
-    def receive(self, operation: str, params: Any, base: Context) -> tuple[Any, Context]:
-        """`params` as they were sent, and the context to run them in."""
-        metadata = dict(params.get("metadata") or {})
-        stamp = metadata.pop(_KEY, None) or {}
-        params = {name: value for name, value in params.items() if name != "metadata"}
-        job, binding = self._waiting.pop(stamp.get("ticket", ""), (None, None))
-        for name, value in stamp.get("baggage", {}).items():
+    async def receive(self, operation: Any, base: Context) -> tuple[Any, Context]:
+        """The operation as it was sent, and the context to run it in. Raises SealError."""
+        params = dict(operation["params"])
+        metadata = dict(params.pop("metadata", None) or {})
+        stamp, job_id = _as_dict(metadata.pop(_KEY, None)), _job_id(operation["operation"], params)
+        operation = {
+            **operation,
+            "params": {**params, "metadata": metadata} if metadata else params,
+        }
+        binding = local = self._waiting.pop(f"{job_id} {stamp.get('ticket')}", None)
+        if "seal" in stamp:
+            record = await waiting.settle_sync(lambda: seals.read(stamp["seal"], job_id))
+            binding = jobs.binding_for(record)
+            if local is not None:
+                binding.continue_from(local)
+            if not operation.get("_current_span", trace.INVALID_SPAN).get_span_context().is_valid:
+                operation["_current_span"] = jobs.queued_by(record)
+        elif binding is None:
+            binding, session = Binding(None), stamp.get("session")
+            binding.anonymous_session = session if isinstance(session, str) else None
+        for name, value in _as_dict(stamp.get("baggage")).items():
             base = baggage.set_baggage(name, value, base)
-        ctx = with_binding(binding if job == f"{operation} {params['id']}" else None, base)
-        return {**params, "metadata": metadata} if metadata else params, ctx
+        return operation, with_binding(binding, base)
+
+
+def _job_id(operation: str, params: Any) -> str:
+    return f"fasta2a {operation} {params['id']}"
+
+
+def _as_dict(value: object) -> dict[str, Any]:
+    return value if isinstance(value, dict) else {}

@@ -1,0 +1,1 @@
+"""Jobs that outlive their worker and their tokens. Run `make demo-jobs`."""

@@ -1,0 +1,135 @@
+"""Queue jobs for three users, SIGKILL the worker, let the tokens expire, and start another."""
+
+import argparse
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import jwt
+
+from examples.demo.launcher import launch
+from otel_identity import create_token, decode_token, user_session
+
+ROOT = Path(__file__).resolve().parents[2]
+USERS = ("alice", "bob", "carol")
+TOKEN_SECONDS = 2
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m examples.jobs", description=__doc__)
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="keep Redis's data and the logs")
+    keep = parser.parse_args().keep
+    if not shutil.which("redis-server"):
+        parser.error("redis-server is missing: install it")
+    with ExitStack() as stack:
+        folder = (keep or Path(stack.enter_context(tempfile.TemporaryDirectory()))).absolute()
+        folder.mkdir(exist_ok=True)
+        start_servers(stack, folder)
+        return run(folder)
+
+
+def start_servers(stack: ExitStack, folder: Path) -> None:
+    for name in [name for name in os.environ if name.startswith(("JWT_", "OTEL_IDENTITY_"))]:
+        del os.environ[name]
+    settings = {
+        "JWT_LEEWAY": "0",
+        "OTEL_IDENTITY_TOKEN_LIFETIME": "30",
+        "OTEL_IDENTITY_WORKSPACE_ROOT": str(folder / "workspaces"),
+    }
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    redis = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--appendonly", "yes"]
+    stack.enter_context(running("redis", redis, folder))
+    tools = stack.enter_context(
+        launch({"tools": "examples.jobs.tools:app"}, env=settings, log_dir=folder)
+    )
+    wait_until("Redis", lambda: "Ready to accept" in (folder / "redis.log").read_text())
+    os.environ.update(
+        tools.env,
+        JOBS_REDIS_URL=f"redis://127.0.0.1:{port}",
+        JOBS_TOOLS_URL=f"{tools.urls['tools']}/mcp",
+    )
+
+
+def run(folder: Path) -> int:
+    from examples.jobs.tasks import write_report  # It reads the settings made above.
+
+    tokens, jobs = {}, {}
+    for user in USERS:
+        # As a request would: each user arrives with a token, which is soon to expire.
+        tokens[user] = create_token(user, "s1", expires_in=TOKEN_SECONDS)
+        with user_session(user, "s1", expires_at=time.time() + TOKEN_SECONDS):
+            jobs[user] = write_report.delay(f"{user}'s report", slow=user == "bob")
+    print(f"Queued a job each for {', '.join(USERS)}.")
+
+    with worker("first", folder) as first:
+        wait_until("bob's job", (folder / "interrupted").exists)
+        first.send_signal(signal.SIGKILL)
+    done = [user for user in USERS if jobs[user].ready()]
+    print(f"Killed the worker in the middle of bob's job. Done so far: {', '.join(done)}.")
+
+    wait_until("the tokens to expire", lambda: all(map(has_expired, tokens.values())))
+    print("Their tokens have expired. Starting a new worker.\n")
+    with worker("second", folder):
+        wait_until("the jobs", lambda: all(job.ready() for job in jobs.values()))
+
+    wrong = False
+    for user, job in jobs.items():
+        report = folder / "workspaces" / user / "s1/report.txt"
+        text = report.read_text() if report.exists() else None
+        print(f"  {user}'s job: the tool saw {job.result}, and {user}'s workspace has {text!r}")
+        wrong |= (job.result, text) != (user, f"{user}'s report")
+    print("\nFAILED" if wrong else "\nOK: every job finished as its own user.")
+    return int(wrong)
+
+
+@contextmanager
+def worker(name: str, folder: Path) -> Iterator[subprocess.Popen[bytes]]:
+    celery = [sys.executable, "-m", "celery", "--app", "examples.jobs.tasks"]
+    options = ["--pool", "threads", "--concurrency", "1", "--without-mingle", "--loglevel", "INFO"]
+    with running(f"{name}-worker", [*celery, "worker", *options], folder) as process:
+        yield process
+
+
+@contextmanager
+def running(name: str, command: list[str], folder: Path) -> Iterator[subprocess.Popen[bytes]]:
+    env = {**os.environ, "PYTHONPATH": str(ROOT)}
+    with (folder / f"{name}.log").open("wb") as log:
+        process = subprocess.Popen(command, cwd=folder, env=env, stdout=log, stderr=log)  # noqa: S603
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+def has_expired(token: str) -> bool:
+    try:
+        decode_token(token)
+    except jwt.ExpiredSignatureError:
+        return True
+    return False
+
+
+def wait_until(what: str, condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + 150
+    while not condition():
+        if time.monotonic() > deadline:
+            sys.exit(f"Gave up waiting for {what}.")
+        time.sleep(0.1)
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
+    try:
+        sys.exit(main())
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)

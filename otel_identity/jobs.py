@@ -1,0 +1,85 @@
+"""Carry an identity into stored work, and out of it again."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from opentelemetry import trace
+from opentelemetry.context import Context
+from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
+
+from otel_identity import settings
+from otel_identity.binding import Binding
+from otel_identity.errors import ConfigurationError, SealError
+from otel_identity.identity import Identity
+from otel_identity.propagation import replies
+from otel_identity.session import bound, current_binding, require_identity
+from otel_identity.tokens import seals
+from otel_identity.tokens.jwks import KeysPendingError
+from otel_identity.tokens.keyring import own_keyring
+
+_TRACE = TraceContextTextMapPropagator()
+_tracer = trace.get_tracer("otel_identity")
+
+
+def seal(job_id: str) -> str:
+    """A signed record of the current identity, good for this job only. It is no credential.
+
+    Raises AuthRequiredError when nobody is bound, and ConfigurationError if we cannot sign.
+    """
+    identity, binding = require_identity(), current_binding()
+    # A job that queues another passes on its own age, or a chain of jobs could live for ever.
+    sealed_at = (binding and binding.sealed_at) or int(time.time())
+    carrier: dict[str, str] = {}
+    _TRACE.inject(carrier)
+    return seals.write(job_id, seals.Sealed(identity, sealed_at, carrier.get("traceparent")))
+
+
+@contextmanager
+def resume(sealed: str, job_id: str) -> Iterator[Identity]:
+    """Run the block as the seal's user, in a span. A bad seal raises SealError before it starts."""
+    try:
+        record = seals.read(sealed, job_id)
+    except KeysPendingError as error:
+        raise SealError(error.reason, error.detail) from None
+    with running(record):
+        yield record.identity
+
+
+@contextmanager
+def running(record: seals.Sealed) -> Iterator[None]:
+    queued, current = queued_by(record), trace.get_current_span()
+    here, there = current.get_span_context(), queued.get_span_context()
+    # Join the trace that queued the job, or link to it if the engine has begun another.
+    parent = current if here.is_valid else queued
+    links = (
+        [trace.Link(there)] if here.is_valid and there.trace_id not in (0, here.trace_id) else []
+    )
+    with (
+        bound(binding_for(record)),
+        replies.watching(),
+        _tracer.start_as_current_span(
+            "job", trace.set_span_in_context(parent), trace.SpanKind.CONSUMER, links=links
+        ),
+    ):
+        yield
+
+
+def binding_for(record: seals.Sealed) -> Binding:
+    binding = Binding(record.identity)
+    binding.sealed_at = record.sealed_at
+    return binding
+
+
+def queued_by(record: seals.Sealed) -> trace.Span:
+    return trace.get_current_span(
+        _TRACE.extract({"traceparent": record.traceparent or ""}, Context())
+    )
+
+
+def require_signing_key(what: str) -> None:
+    """For start-up, so that the first job is not where a service finds out."""
+    try:
+        own_keyring(settings.current()).signing_key()
+    except ConfigurationError as error:
+        raise ConfigurationError(f"{what} needs a signing key, to seal jobs. {error}") from None

@@ -1,0 +1,92 @@
+"""The seal's stored format, version 1. docs/jobs.md describes it, and it must keep opening."""
+
+import json
+import re
+import time
+from typing import Any, NamedTuple
+
+import jwt
+from jwt.utils import base64url_decode, base64url_encode
+
+from otel_identity import limits, settings
+from otel_identity.errors import IdentityError, Reason, SealError, TokenError
+from otel_identity.identity import Identity, from_claims, to_claims
+from otel_identity.tokens import revocation
+from otel_identity.tokens.jwks import KeysPendingError
+from otel_identity.tokens.keyring import own_keyring
+
+_SEAL = re.compile(r"(seal1:(\w+):([\w-]*):([\w-]+)):([\w-]+)", re.ASCII)
+# What a JWT signs starts with base64url, and this has a space. So however a seal is rearranged,
+# no JWT library accepts its signature, and no token's signature makes a seal.
+_DOMAIN = b"otel-identity seal\n"
+
+
+class Sealed(NamedTuple):
+    identity: Identity
+    sealed_at: int
+    traceparent: str | None
+
+
+def write(job_id: str, record: Sealed) -> str:
+    _check_job_id(job_id)
+    key = own_keyring(settings.current()).signing_key()
+    fields = {"job": job_id, "at": record.sealed_at, "identity": to_claims(record.identity)}
+    if record.traceparent:
+        fields["traceparent"] = record.traceparent
+    payload = json.dumps(fields, separators=(",", ":"), ensure_ascii=False).encode()
+    signed = f"seal1:{key.algorithm}:{key.kid or ''}:{base64url_encode(payload).decode()}"
+    signature = jwt.get_algorithm_by_name(key.algorithm).sign(
+        _DOMAIN + signed.encode(), key.private
+    )
+    return f"{signed}:{base64url_encode(signature).decode()}"
+
+
+def read(sealed: object, job_id: str) -> Sealed:
+    """Raises SealError, or KeysPendingError on an event loop that has to wait for a JWKS."""
+    config = settings.current()
+    try:
+        fields = _verified_fields(sealed)
+        if fields["job"] != job_id:
+            raise SealError(Reason.WRONG_JOB, "the seal was made for another job")
+        age = time.time() - fields["at"]
+        if age > config.seal_max_age:
+            detail = f"the seal is {age:.0f} s old, which is past OTEL_IDENTITY_SEAL_MAX_AGE"
+            raise SealError(Reason.EXPIRED, detail)
+        if age < -config.leeway:
+            raise SealError(Reason.NOT_YET_VALID, "the seal is from the future; check the clocks")
+        identity = from_claims(fields["identity"])
+        revocation.check(config.is_revoked, identity)
+    except KeysPendingError:
+        raise
+    except TokenError as error:
+        raise SealError(error.reason, error.detail) from None
+    except (IdentityError, KeyError, TypeError, AttributeError):
+        raise SealError(Reason.INVALID_CLAIMS, "the seal's fields are not version 1's") from None
+    return Sealed(identity, fields["at"], fields.get("traceparent"))
+
+
+def _verified_fields(sealed: object) -> Any:
+    fits = isinstance(sealed, str) and len(sealed) <= limits.SEAL_BYTES
+    match = _SEAL.fullmatch(str(sealed)) if fits else None
+    if match is None:
+        raise SealError(Reason.MALFORMED, "this is not a seal, or not of a version that we know")
+    signed, algorithm, kid, payload, signature = match.groups()
+    keys = own_keyring(settings.current()).candidates(algorithm, kid or None)
+    try:
+        raw = base64url_decode(signature)
+        # Base64 has spare bits, and a changed seal should never open.
+        if base64url_encode(raw).decode() == signature and any(
+            jwt.get_algorithm_by_name(key.algorithm).verify(
+                _DOMAIN + signed.encode(), key.public, raw
+            )
+            for key in keys
+        ):
+            return json.loads(base64url_decode(payload))
+    except ValueError:
+        pass
+    raise SealError(Reason.BAD_SIGNATURE, "the seal is damaged, or its key is no longer accepted")
+
+
+def _check_job_id(job_id: object) -> None:
+    if not isinstance(job_id, str) or not 0 < len(job_id) <= limits.JOB_ID_LENGTH:
+        raise ValueError(f"job_id must be a string of 1 to {limits.JOB_ID_LENGTH} characters")
