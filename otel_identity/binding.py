@@ -26,7 +26,8 @@ class Binding:
     anonymous_session: str | None = None  # for spans and logs only
     bearer: str | None = None  # the caller's own credential, for passthrough_hosts
     sealed_at: int | None = None  # when the chain of jobs that led here began
-    request_host: list[str] | None = None  # see IdentityPropagator.extract
+    request_host: str | None = None  # see IdentityPropagator.extract
+    left_in: int | None = None  # the task or thread in which its block has ended
     _minted: tuple[str, float, Key | None] | None = None
     _span_attributes: dict[str, str] | None = None
     _log_fields: dict[str, str] | None = None

@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterable, Iterator
 from importlib.util import find_spec
 from typing import Any
 
+from opentelemetry.context.contextvars_context import ContextVarsRuntimeContext
+
 from otel_identity import notices, patching, settings
 from otel_identity.identity import Identity
 from otel_identity.propagation import frameworks, guard, threads
 from otel_identity.propagation.propagator import AroundPropagator
+from otel_identity.session import without_rewinding
 from otel_identity.telemetry import logs, redaction
 from otel_identity.tokens.keyring import own_keyring
 
@@ -104,6 +107,7 @@ def install(service_name: str | None) -> None:
         propagate.set_global_textmap(AroundPropagator(propagator))
     for part in (logs, redaction, guard, frameworks):
         part.install()
+    patching.wrap(ContextVarsRuntimeContext, "detach", without_rewinding)
 
 
 def _start_stock_instrumentors() -> None:

@@ -18,12 +18,15 @@ def wrap(owner: type | ModuleType, name: str, wrapper: Wrapper) -> None:
     if isinstance(owner, type):
         # An instrumentor may have put a subclass of its own in the class's place.
         owner = next(each for each in owner.__mro__ if name in vars(each))
+    # Through the descriptor: a wrapt wrapper that is called raw never learns its instance.
+    original = getattr(owner, name)
+    replace(owner, name, functools.wraps(original, updated=())(wrapper(original)))
+
+
+def replace(owner: type | ModuleType, name: str, replacement: object) -> None:
     if (owner, name) not in _applied:
-        original = vars(owner)[name]
-        # Through the descriptor: a wrapt wrapper that is called raw never learns its instance.
-        replacement = functools.wraps(original, updated=())(wrapper(getattr(owner, name)))
+        _applied[owner, name] = vars(owner)[name], replacement
         setattr(owner, name, replacement)
-        _applied[owner, name] = original, replacement
 
 
 def when_imported(module: str, action: Callable[[ModuleType], None]) -> None:

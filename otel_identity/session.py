@@ -1,7 +1,9 @@
 """Who is bound now. Only this module touches the context key."""
 
+import asyncio
 import os
-from collections.abc import Iterable, Mapping
+import threading
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, cast
 
@@ -34,7 +36,10 @@ class bound:  # noqa: N801 - used like a function
 
     def __enter__(self) -> Any:
         self._token = context.attach(with_binding(self._binding, self._base))
-        return self._binding.identity if self._binding else None
+        if self._binding is None:
+            return None
+        self._binding.left_in = None
+        return self._binding.identity
 
     def __exit__(self, kind: type[BaseException] | None, *_rest: object) -> None:
         # An abandoned generator is closed later, by whoever happens to be running. Their context
@@ -45,9 +50,36 @@ class bound:  # noqa: N801 - used like a function
             except ValueError:
                 pass
             else:
+                if self._binding is not None and current_binding() is not self._binding:
+                    self._binding.left_in = _flow()
                 return
         if self._binding is not None:
             self._binding.end()
+
+
+def without_rewinding(detach: Callable[[Any, Any], None]) -> Callable[[Any, Any], None]:
+    """For OpenTelemetry's `detach`, which restores whatever was current at its `attach`.
+
+    A generator that yields inside a span detaches when it is closed. That can be during the next
+    user's work, and would bring back a user whose block has ended.
+    """
+
+    def wrapper(runtime: Any, token: Any) -> None:
+        before = runtime.get_current().get(_KEY)
+        detach(runtime, token)
+        after = runtime.get_current().get(_KEY)
+        if after is not before and after and after.left_in and after.left_in == _flow():
+            _forget_user()
+
+    return wrapper
+
+
+def _flow() -> int:
+    try:
+        task = asyncio.current_task()
+    except RuntimeError:
+        task = None
+    return threading.get_ident() if task is None else id(task)
 
 
 def user_session(

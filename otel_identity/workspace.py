@@ -12,6 +12,7 @@ from otel_identity.session import require_identity
 # Lower-case ASCII is the same name on every file system. Windows drops a final dot, and keeps
 # some names for devices.
 _PLAIN = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))[a-z0-9][a-z0-9_.@-]{0,63}(?<!\.)")
+_LONGEST_PATH = 1024
 
 
 def workspace_to_host_path(relative: str | os.PathLike[str] = "") -> Path:
@@ -25,6 +26,8 @@ def workspace_to_host_path(relative: str | os.PathLike[str] = "") -> Path:
     home = root / folder_name(identity.user_id) / folder_name(identity.session_id)
     if _resolve(home) != home:
         raise WorkspaceError("The workspace's own folder is a symlink.")
+    if len(os.fspath(relative)) > _LONGEST_PATH:
+        raise WorkspaceError(f"The path is over {_LONGEST_PATH} characters.")
     if Path(relative).anchor:
         raise WorkspaceError("The path must be relative to the workspace.")
     path = _resolve(home / relative)

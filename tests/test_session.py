@@ -5,7 +5,7 @@ import multiprocessing
 import pickle
 
 import pytest
-from opentelemetry import baggage, context, trace
+from opentelemetry import baggage, context, propagate, trace
 
 from otel_identity import (
     AuthRequiredError,
@@ -137,3 +137,29 @@ def test_a_generator_closed_during_anothers_work_does_not_restore_its_own_contex
 def test_a_forked_worker_does_not_keep_the_user_who_started_it():
     with user_session("alice", "s1"), multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.apply(get_user_id) is None
+
+
+def test_a_generator_that_holds_a_span_cannot_bring_its_user_back(instrumented):
+    def stream():
+        with tracer.start_as_current_span("model"):
+            yield from range(3)
+
+    seen = []
+    for user in ("alice", "bob"):
+        with user_session(user, "s1"):
+            chunks = stream()  # This closes the last user's.
+            next(chunks)
+            seen.append(get_user_id())
+    del chunks
+    assert [*seen, get_user_id()] == ["alice", None, None]
+
+
+async def test_a_task_keeps_its_user_after_the_block_even_around_anothers_message(instrumented):
+    async def later():
+        token = context.attach(propagate.extract({}))
+        context.detach(token)
+        return get_user_id()
+
+    with user_session("alice", "s1"):
+        task = asyncio.create_task(later())
+    assert await task == "alice"

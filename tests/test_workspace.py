@@ -53,7 +53,9 @@ def test_nobody_has_no_workspace():
         workspace_to_host_path("a.txt")
 
 
-@pytest.mark.parametrize("relative", ["..", "../s2/a", "a/../../x", "/etc/passwd", "../s1x", "a\0"])
+@pytest.mark.parametrize(
+    "relative", ["..", "../s2/a", "a/../../x", "/etc/passwd", "../s1x", "a\0", "a/" * 513]
+)
 def test_a_path_cannot_lead_out(relative):
     with pytest.raises(ValueError, match="path"):
         path_for("alice", relative)

@@ -12,6 +12,7 @@ with needs_extra("fastmcp"):
     from mcp.server.auth.middleware.auth_context import auth_context_var
     from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
     from mcp.shared.exceptions import MCPError
+    from starlette.authentication import UnauthenticatedUser
     from starlette.requests import Request
 
 from opentelemetry.context import Context, get_current
@@ -100,7 +101,11 @@ async def _from_http(request: Request) -> Binding:
     # The server's own auth counts last: a baggage token wins, and a bad one never falls back.
     settled = inbound.credentials.has_token or inbound.binding.reason in (None, Reason.REVOKED)
     if not settled and isinstance(user := scope.get("user"), AuthenticatedUser):
-        inbound.binding = _from_access_token(inbound, user.access_token)
+        inbound.binding = await _from_access_token(inbound, user.access_token)
+    elif inbound.credentials.has_token and isinstance(scope.get("user"), AuthenticatedUser):
+        # That is the gateway, and FastMCP would check scopes and cache responses as the gateway.
+        # The SDK has finished with it: its session check comes before any middleware.
+        scope["user"] = UnauthenticatedUser()
     # Proxies and `from_openapi` would send a Bearer token on to any host, and tasks would store it.
     if bearer_token(inbound.credentials.by_name):
         visible[:] = [item for item in visible if item[0].lower() != b"authorization"]
@@ -108,11 +113,12 @@ async def _from_http(request: Request) -> Binding:
     return inbound.binding
 
 
-def _from_access_token(inbound: Inbound, access: Any) -> Binding:
+async def _from_access_token(inbound: Inbound, access: Any) -> Binding:
     claims = {**(access.claims or {}), "scope": access.scopes, "exp": access.expires_at}
     claims["sub"] = access.subject or claims.get("sub") or access.client_id
     try:
         binding = inbound.credentials.adopt(ClaimMapping().to_identity(claims))
+        await (inbound.policy or DEFAULT_POLICY).check_revocation(binding.identity)
     except IdentityError as error:
         return Binding.refused(TokenError(Reason.INVALID_CLAIMS, str(error)))
     except TokenError as error:

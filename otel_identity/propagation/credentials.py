@@ -23,7 +23,25 @@ class Policy:
 
     authenticator: Authenticator | None = None
     accept_baggage_token: bool | None = None
-    is_revoked: revocation.RevocationCheck | None = None
+    revocation_checks: tuple[revocation.RevocationCheck, ...] = ()
+
+    def inside(self, outer: "Policy | None") -> "Policy":
+        """This policy behind `outer`. What the outer one refuses stays refused."""
+        if outer is None or outer == self:
+            return self
+        added = tuple(
+            each for each in self.revocation_checks if each not in outer.revocation_checks
+        )
+        accept = self.accept_baggage_token
+        if accept is None or outer.accept_baggage_token is False:
+            accept = outer.accept_baggage_token
+        authenticator = outer.authenticator if self.authenticator is None else self.authenticator
+        return Policy(authenticator, accept, outer.revocation_checks + added)
+
+    async def check_revocation(self, identity: Identity | None) -> None:
+        if identity is not None:
+            for is_revoked in self.revocation_checks:
+                await revocation.check_async(is_revoked, identity)
 
     def check_settings(self) -> None:
         """Fail at start-up if nobody could ever be identified."""
@@ -45,7 +63,8 @@ class Credentials:
     def __init__(self) -> None:
         self.headers: RawHeaders | None = None
         self.by_name: dict[str, str] = {}
-        self._token: str | TokenError | None = None
+        self._sent: str | TokenError | None = None
+        self._token: str | TokenError | None = None  # `_sent`, where the policy accepts one
 
     def read(self, headers: RawHeaders) -> RawHeaders:
         """Take the token out of `headers`, and return what is left."""
@@ -53,7 +72,7 @@ class Credentials:
         if len(rest) < len(headers):
             token, others = baggage.split(v for name, v in headers if name.lower() == b"baggage")
             if token is not None:
-                self._token = token
+                self._sent = token
             if others:
                 rest.append((b"baggage", baggage.join(None, others).encode()))
         self.headers, self.by_name = list(rest), as_dict(rest)
@@ -72,12 +91,11 @@ class Credentials:
         """Never raises: bad input is nobody, with the reason."""
         config = settings.current()
         accept = policy.accept_baggage_token
-        if not (config.accept_baggage_token if accept is None else accept):
-            self._token = None  # For good, so that no middleware further in accepts it either.
+        accept = config.accept_baggage_token if accept is None else accept
+        self._token = self._sent if accept else None
         try:
             binding = await waiting.settle(lambda: self._identify(policy.authenticator))
-            if binding.identity is not None and policy.is_revoked is not None:
-                await revocation.check_async(policy.is_revoked, binding.identity)
+            await policy.check_revocation(binding.identity)
         except TokenError as error:
             binding = Binding.refused(error)
         if binding.identity is None:

@@ -7,10 +7,10 @@ from otel_identity.binding import Binding
 from otel_identity.errors import Reason
 from otel_identity.propagation import replies
 from otel_identity.propagation.asgi import RESPONSE_STARTS, App, Message, Receive, Scope, Send
-from otel_identity.propagation.credentials import DEFAULT_POLICY, Credentials, Policy
-from otel_identity.propagation.headers import SESSION_HEADER, SESSION_ID
+from otel_identity.propagation.credentials import Credentials, Policy
+from otel_identity.propagation.headers import SESSION_HEADER, SESSION_ID, RawHeaders
 from otel_identity.session import bound, current_binding
-from otel_identity.telemetry import verdicts
+from otel_identity.telemetry import logs, verdicts
 
 _SCOPE_KEY = "otel_identity"
 _EMPTY = Context()
@@ -23,10 +23,12 @@ class Inbound:
         self.credentials = Credentials()
         self.policy: Policy | None = None
         self.binding = Binding.missing()
+        self.metadata_url: str | None = None
         self.active = False
         self.guarded = False  # an AuthMiddleware has seen it
         self.required = False  # ... and wants a user
         self.traced = False  # it has its server span
+        self.headers_at: dict[int, RawHeaders] = {}  # as each layer saw them
         self._reported = False
         scope[_SCOPE_KEY] = self
 
@@ -36,8 +38,7 @@ class Inbound:
 
     async def judge(self, scope: Scope, policy: Policy) -> None:
         """Identify the caller, unless that was done with the same headers and policy."""
-        if policy == DEFAULT_POLICY:
-            policy = self.policy or policy
+        policy = policy.inside(self.policy)
         headers = list(scope.get("headers", ()))
         if headers != self.credentials.headers:
             # From here on, nothing that records, stores or forwards headers can see the token.
@@ -47,8 +48,7 @@ class Inbound:
         self.policy = policy
         binding = await self.credentials.judge(policy)
         self.binding.request_host, self.binding = None, binding
-        host = self.credentials.by_name.get("host")
-        binding.request_host = [] if host is None else [host]
+        binding.request_host = self.credentials.by_name.get("host")
 
     def report(self) -> None:
         """Count and log the last verdict, once."""
@@ -68,10 +68,28 @@ def active(scope: Scope) -> Inbound | None:
     return request if request is not None and request.active else None
 
 
-async def enter(app: App, scope: Scope, receive: Receive, send: Send, policy: Policy) -> None:
+def continues(scope: Scope, layer: object) -> Inbound | None:
+    """The request that `layer` is in the middle of, or None if this is a new one."""
+    request = active(scope)
+    if request is None:
+        return None
+    # A batch endpoint calls its own application again, with a copy of its scope and other headers.
+    headers = list(scope.get("headers", ()))
+    return request if request.headers_at.setdefault(id(layer), headers) == headers else None
+
+
+async def enter(
+    layer: object, app: App, scope: Scope, receive: Receive, send: Send, policy: Policy
+) -> None:
     """Run `app` as this request's caller, and as nothing that came before it."""
-    request = Inbound.of(scope) or Inbound(scope)
-    request.policy = None  # A retrying middleware may send one scope through us twice.
+    request = Inbound.of(scope)
+    if request is None:
+        request = Inbound(scope)
+    elif request.active:
+        policy, scope = policy.inside(request.policy), dict(scope)
+        request = Inbound(scope)
+    else:
+        request.policy = None  # A retrying middleware has sent one scope through us twice.
 
     # uvicorn resumes reading inside these calls, and the socket then keeps their context for
     # every later request on the connection.
@@ -102,9 +120,13 @@ async def enter(app: App, scope: Scope, receive: Receive, send: Send, policy: Po
     with bound(None, _EMPTY), replies.watching():
         await request.judge(scope, policy)
         first, request.active, request.traced = request.binding, True, False
+        request.headers_at = {id(layer): list(scope["headers"])}
         with bound(first):
             try:
                 await app(scope, receive_detached, send_detached)
+            except Exception as error:
+                logs.label_error(error, request.binding)
+                raise
             finally:
                 request.active = False
                 request.report()

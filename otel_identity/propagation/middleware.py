@@ -36,7 +36,9 @@ class AuthMiddleware:
         publish_jwks: bool | None = None,
     ) -> None:
         self.app = app
-        self._policy = Policy(authenticator, accept_baggage_token, is_revoked)
+        self._policy = Policy(
+            authenticator, accept_baggage_token, (is_revoked,) if is_revoked else ()
+        )
         self._policy.check_settings()
         self._require_auth = require_auth
         self._exempt_paths = frozenset(_paths("exempt_paths", exempt_paths))
@@ -49,9 +51,9 @@ class AuthMiddleware:
         if scope["type"] not in REQUEST_TYPES:
             await self.app(scope, receive, send)
             return
-        request = inbound.active(scope)
+        request = inbound.continues(scope, self)
         if request is None:
-            await inbound.enter(self._traced, scope, receive, send, self._policy)
+            await inbound.enter(self, self._traced, scope, receive, send, self._policy)
             return
         await request.judge(scope, self._policy)
         if current_binding() is not request.binding:
@@ -65,15 +67,16 @@ class AuthMiddleware:
         request.guarded = True
         if await self._documents.answer(scope, send):
             return
-        path, metadata_url = route_path(scope), self._documents.metadata_url
+        request.metadata_url = self._documents.metadata_url or request.metadata_url
+        path = route_path(scope)
         if self._require_auth and request.binding.identity is None and not self._is_exempt(path):
             request.required = True
-            await refuse(scope, send, AuthRequiredError(), metadata_url)
+            await refuse(scope, send, AuthRequiredError())
             return
         app = self._card if path in well_known.AGENT_CARD_PATHS else self.app
         # Another propagator than ours may have made the span's context, without the binding.
         with bound(request.binding):
-            await run_and_refuse(app, scope, receive, send, metadata_url)
+            await run_and_refuse(app, scope, receive, send)
 
     async def _card(self, scope: Scope, receive: Receive, send: Send) -> None:
         authenticator = self._policy.authenticator

@@ -46,7 +46,7 @@ class IdentityPropagator(TextMapPropagator):
         if (
             ambient is not None
             and ambient.request_host is not None
-            and ambient.request_host == _get(getter, carrier, "host")
+            and [ambient.request_host] == _get(getter, carrier, "host")
         ):
             return with_binding(ambient, context)
         return with_binding(Binding.missing(), context)

@@ -10,12 +10,13 @@ from otel_identity.labels import REASON_ATTRIBUTE
 from otel_identity.propagation import refusals
 from otel_identity.propagation.asgi import App, Message, Receive, Scope, Send, send_json
 from otel_identity.propagation.headers import is_mcp
+from otel_identity.propagation.inbound import Inbound
 
 _POLICY_VIOLATION = 1008
 _HEADER_SAFE = "!#$%&'()*+,/:;<=>?@[]^`{|} "
 
 
-async def refuse(scope: Scope, send: Send, refusal: RefusalError, metadata_url: str | None) -> None:
+async def refuse(scope: Scope, send: Send, refusal: RefusalError) -> None:
     if scope["type"] == "websocket" and "websocket.http.response" not in (
         scope.get("extensions") or ()
     ):
@@ -26,13 +27,12 @@ async def refuse(scope: Scope, send: Send, refusal: RefusalError, metadata_url: 
         # An MCP client drops any other body, and with it the fact that this is a refusal.
         error = {"code": status, "message": refusals.to_text(refusal), "data": data}
         data = {"jsonrpc": "2.0", "id": None, "error": error}
-    challenge = _challenge(refusal, metadata_url).encode()
+    request = Inbound.of(scope)
+    challenge = _challenge(refusal, request.metadata_url if request else None).encode()
     await send_json(scope, send, status, data, [(b"www-authenticate", challenge)])
 
 
-async def run_and_refuse(
-    app: App, scope: Scope, receive: Receive, send: Send, metadata_url: str | None = None
-) -> None:
+async def run_and_refuse(app: App, scope: Scope, receive: Receive, send: Send) -> None:
     """Run `app`, and answer for it if it leaves a refusal uncaught."""
     held: list[Message] = []
     sent: str | None = None
@@ -57,7 +57,7 @@ async def run_and_refuse(
             span = trace.get_current_span()
             if span.is_recording():
                 span.set_attribute(REASON_ATTRIBUTE, "insufficient_scope")
-        await (_close(send, refusal) if sent else refuse(scope, send, refusal, metadata_url))
+        await (_close(send, refusal) if sent else refuse(scope, send, refusal))
     finally:
         for message in held:
             await send(message)

@@ -18,6 +18,13 @@ def install() -> None:
     """Call after ThreadingInstrumentor, which copies the context that it finds at `start()`."""
     patching.wrap(threading.Thread, "__init__", _noting_kind)
     patching.wrap(threading.Thread, "start", _workers_as_nobody)
+    daemon = vars(threading.Thread)["daemon"]
+
+    def set_daemon(thread: threading.Thread, value: bool) -> None:
+        daemon.fset(thread, value)
+        setattr(thread, _INHERITS_DAEMON, False)
+
+    patching.replace(threading.Thread, "daemon", daemon.setter(set_daemon))
 
 
 def _noting_kind(init: Callable[..., None]) -> Callable[..., None]:

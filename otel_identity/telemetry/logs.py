@@ -7,6 +7,7 @@ from typing import Any
 from opentelemetry import context, trace
 
 from otel_identity import patching
+from otel_identity.binding import Binding
 from otel_identity.labels import NOBODY
 from otel_identity.session import current_binding
 from otel_identity.telemetry import redaction
@@ -15,6 +16,7 @@ LOG_FORMAT = (
     "%(asctime)s %(levelname)s sid=%(session_id)s user=%(user_id)s trace=%(trace_id)s "
     "%(name)s: %(message)s"
 )
+_ERROR_FIELDS = "_otel_identity_log_fields"
 _NOBODY = {"user_id": NOBODY, "session_id": NOBODY}
 
 
@@ -28,6 +30,11 @@ def current_fields() -> dict[str, str]:
     }
 
 
+def label_error(error: Exception, binding: Binding) -> None:
+    """The server logs an uncaught exception only after its request's context has ended."""
+    vars(error)[_ERROR_FIELDS] = binding.log_fields
+
+
 def install() -> None:
     # Not a record factory: `extra={"user_id": ...}` raises KeyError once a factory has set that
     # name. Not a filter or formatter either: they miss child loggers, or run in another thread.
@@ -37,10 +44,18 @@ def install() -> None:
 def _with_fields(make_record: Callable[..., logging.LogRecord]) -> Callable[..., Any]:
     def wrapper(*args: Any, **kwargs: Any) -> logging.LogRecord:
         record = make_record(*args, **kwargs)
-        for name, value in current_fields().items():
+        fields = current_fields()
+        if record.exc_info and current_binding() is None:
+            fields.update(_fields_of(record.exc_info))
+        for name, value in fields.items():
             record.__dict__.setdefault(name, value)
         if record.levelno < logging.INFO:
             redaction.scrub_wire_dump(record)
         return record
 
     return wrapper
+
+
+def _fields_of(exc_info: Any) -> Any:
+    error = exc_info[1] if isinstance(exc_info, tuple) and len(exc_info) > 1 else None
+    return vars(error).pop(_ERROR_FIELDS, ()) if isinstance(error, Exception) else ()

@@ -21,6 +21,10 @@ def scrub(text: str) -> str:
 def scrub_wire_dump(record: logging.LogRecord) -> None:
     if not (record.name or "").startswith(_WIRE_LOGGERS):
         return
+    if record.name.startswith("hpack"):
+        # It logs compressed headers, which no pattern can search.
+        record.msg, record.args = REDACTED, ()
+        return
     try:
         message = record.getMessage()
     except Exception:

@@ -20,9 +20,7 @@ def check(is_revoked: Callable[[Identity], bool] | None, identity: Identity) -> 
     _refuse_if(revoked)
 
 
-async def check_async(is_revoked: RevocationCheck | None, identity: Identity) -> None:
-    if is_revoked is None:
-        return
+async def check_async(is_revoked: RevocationCheck, identity: Identity) -> None:
     try:
         answer = is_revoked(identity)
         revoked = await answer if inspect.isawaitable(answer) else answer

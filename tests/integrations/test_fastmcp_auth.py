@@ -83,3 +83,25 @@ async def test_an_http_401_reaches_an_mcp_client_as_a_refusal_and_spares_the_ses
             assert (await tools.call_tool("whoami")).data == "bob"
     finally:
         await tools.__aexit__(None, None, None)
+
+
+async def test_behind_a_gateways_token_the_cache_and_scopes_follow_the_user(serve):
+    mcp = make_tools({"auth": JWTVerifier(public_key="p" * 32, algorithm="HS256")})
+    mcp.add_middleware(ResponseCachingMiddleware())
+    mcp.tool(lambda: "secret", name="for_admins", auth=require_scopes("admin"))
+    gateway = foreign("p" * 32, sub="gateway", scope="admin")
+    url = f"{serve(mcp.http_app())}/mcp"
+    for mode in ("auto", "legacy"):
+        async with Client(url, auth=gateway, mode=mode) as tools:
+            for user in ("alice", "bob"):
+                with user_session(user, "s1"):
+                    assert (await tools.read_resource("who://me"))[0].text == user
+                    assert (await tools.call_tool("for_admins", raise_on_error=False)).is_error
+
+
+async def test_the_middlewares_revocation_check_covers_fastmcps_own_auth(serve):
+    app = make_tools({"auth": JWTVerifier(public_key="p" * 32, algorithm="HS256")}).http_app()
+    url = serve(AuthMiddleware(app, require_auth=False, is_revoked=lambda identity: True))
+    async with Client(f"{url}/mcp", auth=foreign("p" * 32)) as tools:
+        with pytest.raises(MCPError, match="Authentication required"):
+            await tools.call_tool("whoami")

@@ -154,7 +154,7 @@ async def test_set_user_session_ends_with_its_request(serve, client, logs):
     ]
 
 
-async def test_the_servers_own_error_log_never_names_the_previous_user(serve, client, logs):
+async def test_the_servers_own_error_log_names_its_own_user(serve, client, logs):
     async def crash(request):
         raise KeyError
 
@@ -162,7 +162,7 @@ async def test_the_servers_own_error_log_never_names_the_previous_user(serve, cl
     await client.post(url, content=b"x" * 300_000, headers=auth_headers("alice"))
     await client.get(f"{url}/crash", headers=auth_headers("bob"))
     (record,) = await eventually(lambda: [r for r in logs.records if r.levelno == logging.ERROR])
-    assert record.user_id != "alice"
+    assert record.user_id == "bob"
 
 
 async def test_websockets_are_protected_and_know_their_user(serve, logs):

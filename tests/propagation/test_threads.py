@@ -34,6 +34,22 @@ def test_also_when_the_starter_is_itself_a_daemon():
     assert seen.result(30) == "alice"
 
 
+def test_a_worker_marked_as_a_daemon_by_a_daemon_keeps_no_user():
+    seen = Future()
+
+    def marked(work):
+        thread = threading.Thread(target=work)
+        thread.daemon = True
+        return thread
+
+    def sync_endpoint():
+        with user_session("alice", "s1"):
+            seen.set_result(seen_by(marked))
+
+    threading.Thread(target=sync_endpoint, daemon=True).start()
+    assert seen.result(30) is None
+
+
 def test_a_pooled_thread_runs_each_job_as_its_submitter_and_keeps_nobody():
     with ThreadPoolExecutor(1) as pool:
         for user in USERS:

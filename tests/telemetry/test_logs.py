@@ -39,3 +39,8 @@ def test_an_id_cannot_forge_a_line_or_a_field(logs, evil):
     assert line.count("sid=") == 1
     assert len(line.split()) == 8
     assert "user=- " not in line
+
+
+def test_compressed_http2_headers_are_not_logged(logs):
+    logging.getLogger("hpack.hpack").debug("Encoded header block to %s", b"\x82\x86huffman")
+    assert logs.messages == ["[REDACTED]"]
