@@ -13,13 +13,14 @@ from otel_identity.identity import Identity, to_claims
 def authenticated_user(identity: Identity) -> AuthenticatedUser:
     claims = to_claims(identity)
     digest = hashlib.sha256(json.dumps(claims, sort_keys=True).encode()).hexdigest()
+    # FastMCP writes one or the other of these two to spans, depending on its version.
+    recorded = labels.user_hash(identity.user_id) or identity.user_id
     access = AccessToken(
         # FastMCP prints, stores and partitions caches by this field, so it is a name for the
         # identity and no credential.
         token=f"otel-identity:{digest}",
-        # FastMCP writes this one to spans.
-        client_id=labels.user_hash(identity.user_id) or identity.user_id,
-        subject=identity.user_id,
+        client_id=recorded,
+        subject=recorded,
         scopes=list(identity.scopes),
         claims=claims,
     )
