@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 GO_PEERS := .tools/bin/jaeger .tools/bin/otelcol
-NODE_PEERS := examples/node/node_modules/.installed
+CHAT_PROVIDER := examples/chat/local_provider/node_modules/.installed
+NODE_PEERS := examples/node/node_modules/.installed $(CHAT_PROVIDER)
 have = $(shell command -v $(1))
 
-.PHONY: demo demo-jaeger demo-jobs test check peers
+.PHONY: demo demo-jaeger demo-jobs chat test check peers
 
 demo: .venv/.demo
 	@$(BIN)/python -m examples.demo $(ARGS)
@@ -14,6 +15,9 @@ demo-jaeger: .venv/.demo $(GO_PEERS)
 
 demo-jobs: .venv/.demo
 	@$(BIN)/python -m examples.jobs $(ARGS)
+
+chat: .venv/.demo $(if $(call have,npm),$(CHAT_PROVIDER))
+	@$(BIN)/python -m examples.chat $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/pytest $(ARGS)
@@ -36,8 +40,8 @@ peers: $(if $(call have,go),$(GO_PEERS)) $(if $(call have,npm),$(NODE_PEERS))
 .tools/bin/otelcol: $(wildcard collector/build/otelcol/*)
 	go build -C collector/build/otelcol -o "$(CURDIR)/$@" .
 
-$(NODE_PEERS): examples/node/package-lock.json
-	cd examples/node && npm ci --no-audit --no-fund
+$(NODE_PEERS): %/node_modules/.installed: %/package-lock.json
+	cd $* && npm ci --no-audit --no-fund
 	@touch $@
 
 # Dependency groups need pip 25.1.

@@ -1,0 +1,108 @@
+"""The routes under /api/: who is here, and what the agents answer."""
+
+import json
+import logging
+from typing import Any
+from urllib.parse import quote, urlencode
+
+import httpx
+from opentelemetry import trace
+from pydantic import BaseModel, Field, ValidationError
+from starlette.requests import Request
+from starlette.responses import JSONResponse
+from starlette.routing import Route
+
+from examples.chat.settings import Settings
+from examples.chat.visits import session_of
+from examples.demo.replies import Reply
+from otel_identity import InsufficientScopeError, as_refusal, get_user_id
+
+logger = logging.getLogger("chat")
+
+MAX_TEXT = 4000
+
+
+class _Question(BaseModel):
+    text: str = Field(max_length=MAX_TEXT, pattern=r"\S")
+
+
+class Conversation:
+    def __init__(self, settings: Settings, agent: httpx.AsyncClient) -> None:
+        self._settings = settings
+        self._agent = agent
+
+    def routes(self) -> list[Route]:
+        return [
+            Route("/api/session", self.session, methods=["POST"]),
+            Route("/api/chat", self.chat, methods=["POST"]),
+        ]
+
+    async def session(self, request: Request) -> JSONResponse:
+        return JSONResponse({"session": self._describe(request)})
+
+    async def chat(self, request: Request) -> JSONResponse:
+        status, body = await self._answer(request)
+        body |= {"session": self._describe(request), "trace_url": self._trace_url()}
+        return JSONResponse(body, status, {"www-authenticate": "Cookie"} if status == 401 else None)
+
+    async def _answer(self, request: Request) -> tuple[int, dict[str, Any]]:
+        try:
+            question = _Question.model_validate_json(await request.body())
+        except ValidationError:
+            return _problem(400, "bad_request", f"A message is 1 to {MAX_TEXT} characters of text.")
+        if session_of(request).login and get_user_id() is None:
+            # Going on as nobody would send a signed-in person to a provider that is down.
+            message = "The sign-in service is not answering. You are still signed in: try again."
+            return _problem(503, "provider_unavailable", message)
+        try:
+            # The user goes along with no code here, and the provider's tokens stay behind.
+            response = await self._agent.post("/chat", json={"text": question.text})
+            reply = Reply.model_validate_json(response.raise_for_status().content)
+        except (httpx.HTTPError, ValidationError) as error:
+            return _failure(error)
+        logger.info("Answered, through %d hop(s)", len(reply.hops))
+        return 200, reply.model_dump()
+
+    def _describe(self, request: Request) -> dict[str, Any]:
+        session = session_of(request)
+        login = session.login
+        return {
+            "id": session.id,
+            "user": {"id": login.user_id, "name": login.name} if login else None,
+            "can_sign_in": self._settings.provider is not None,
+            "search_url": self._search_url(session.id),
+        }
+
+    def _trace_url(self) -> str | None:
+        span = trace.get_current_span().get_span_context()
+        if not (self._settings.jaeger_url and span.trace_flags.sampled):
+            return None
+        return f"{self._settings.jaeger_url}/trace/{trace.format_trace_id(span.trace_id)}"
+
+    def _search_url(self, session_id: str) -> str | None:
+        if not self._settings.jaeger_url:
+            return None
+        query = {"service": "chat", "tags": json.dumps({"session.id": session_id})}
+        return f"{self._settings.jaeger_url}/search?{urlencode(query, quote_via=quote)}"
+
+
+def _failure(error: Exception) -> tuple[int, dict[str, Any]]:
+    refusal = as_refusal(error)
+    if refusal is None:
+        logger.warning("The front agent gave no answer (%s)", type(error).__name__)
+        return _problem(502, "agent_failed", "The agents could not answer. Try again in a moment.")
+    if isinstance(refusal, InsufficientScopeError):
+        needed = ", ".join(refusal.scopes) or "a permission"
+        message = (
+            f"That needs {needed}, which this sign-in does not have. "
+            "Sign out, then allow it or use another account."
+        )
+        return _problem(403, "insufficient_scope", message)
+    if get_user_id() is not None:
+        message = "The agents did not accept this account. Sign out to use another."
+        return _problem(403, "account_refused", message)
+    return _problem(401, "auth_required", "That needs a signed-in user.")
+
+
+def _problem(status: int, error: str, message: str) -> tuple[int, dict[str, Any]]:
+    return status, {"error": error, "message": message}

@@ -1,0 +1,1 @@
+"""A provider for trying the chat: `oidc-provider` from npm. It believes any name."""

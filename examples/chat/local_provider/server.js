@@ -1,0 +1,58 @@
+// `node server.js <redirect URI>` prints its issuer, and runs until its stdin ends.
+// It asks for no password and keeps everything in memory, so it is for loopback only.
+
+import { generateKeyPairSync, randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { createServer } from "node:http";
+
+import Provider from "oidc-provider";
+
+import { errorPage, signInPages } from "./pages.js";
+
+const DAY = 24 * 3600;
+
+const server = createServer().listen(0, "127.0.0.1");
+await once(server, "listening");
+const issuer = `http://127.0.0.1:${server.address().port}`;
+const { privateKey } = generateKeyPairSync("rsa", { modulusLength: 2048 });
+
+const provider = new Provider(issuer, {
+  clients: [
+    {
+      client_id: process.env.CHAT_OIDC_CLIENT_ID,
+      client_secret: process.env.CHAT_OIDC_CLIENT_SECRET,
+      redirect_uris: [process.argv[2]],
+      grant_types: ["authorization_code", "refresh_token"],
+    },
+  ],
+  jwks: { keys: [privateKey.export({ format: "jwk" })] },
+  cookies: { keys: [randomBytes(32).toString("hex")] },
+  scopes: ["openid", "offline_access", "notes:write"],
+  claims: { openid: ["sub"], profile: ["preferred_username"] },
+  findAccount: (_ctx, sub) => ({ accountId: sub, claims: () => ({ sub, preferred_username: sub }) }),
+  // As strict as a provider gets: PKCE always, and a refresh token works once.
+  pkce: { required: () => true },
+  rotateRefreshToken: true,
+  clientBasedCORS: () => false,
+  // The package's own pages load a font from the network.
+  features: {
+    devInteractions: { enabled: false },
+    rpInitiatedLogout: { enabled: false },
+    revocation: { enabled: true },
+  },
+  renderError: errorPage,
+  ttl: {
+    AccessToken: 600,
+    IdToken: 600,
+    Interaction: 600,
+    Session: DAY,
+    Grant: 30 * DAY,
+    RefreshToken: 30 * DAY,
+  },
+});
+provider.use(signInPages(provider));
+server.on("request", provider.callback());
+
+// The kernel ends stdin however the parent dies.
+process.stdin.on("end", () => process.exit()).resume();
+console.log(issuer);

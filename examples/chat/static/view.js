@@ -1,0 +1,55 @@
+// Draws the page. Every string goes in as text: nothing here parses HTML.
+
+export const byId = (id) => document.getElementById(id);
+
+export function showSession({ id, user, can_sign_in, search_url }) {
+  byId("session").textContent = id;
+  byId("who").textContent = user ? `Signed in as ${user.name}` : "Not signed in";
+  byId("sign-in").hidden = Boolean(user) || !can_sign_in;
+  byId("sign-out").hidden = !user;
+  byId("search").hidden = !search_url;
+  if (search_url) byId("search").href = search_url;
+}
+
+export function showBusy(label) {
+  byId("status").textContent = label;
+  // Not `disabled`, which would take the keyboard's focus away.
+  for (const id of ["send", "sign-in", "sign-out"]) byId(id).ariaDisabled = String(Boolean(label));
+}
+
+export function showEntry({ kind, text, hops, traceUrl }) {
+  const entry = element("div", `entry ${kind}`, element("p", "text", text));
+  if (hops?.length) entry.append(hopList(hops));
+  if (traceUrl) {
+    const link = element("a", "trace", "Trace");
+    entry.append(Object.assign(link, { href: traceUrl, target: "_blank", rel: "noreferrer" }));
+  }
+  byId("log").append(entry);
+  // Not scrollIntoView, which would also move the place where Tab starts.
+  const pane = byId("log").parentElement;
+  pane.scrollTop = pane.scrollHeight;
+}
+
+export function clearEntries() {
+  byId("log").replaceChildren();
+}
+
+// Hands a message back for another try, unless the person has begun a new one.
+export function offerAgain(text) {
+  byId("text").value ||= text;
+}
+
+function hopList(hops) {
+  const items = hops.map(({ service, user_id }) =>
+    element("li", "", `${service} saw `, user_id ? element("b", "", user_id) : "nobody"),
+  );
+  const list = element("ol", "hops small", ...items);
+  list.ariaLabel = "Which user each hop saw";
+  return list;
+}
+
+function element(tag, className, ...children) {
+  const node = Object.assign(document.createElement(tag), { className });
+  node.append(...children);
+  return node;
+}

@@ -1,0 +1,145 @@
+"""Sessions and sign-in attempts, in the database.
+
+Each change is one statement that carries its own condition, so requests may race, in any process.
+"""
+
+import hashlib
+import secrets
+import sqlite3
+import time
+from dataclasses import astuple
+
+from examples.chat.database import Database
+from examples.chat.records import Attempt, Login, Session, Tokens
+
+SESSION_LIFETIME = 30 * 24 * 3600
+ATTEMPT_LIFETIME = 600
+
+
+class Store:
+    def __init__(self, database: Database) -> None:
+        self._run = database.run
+
+    async def create(self) -> tuple[str, Session]:
+        """A new anonymous session, and its cookie."""
+        await self.purge()
+        cookie = _new_cookie()
+        session = Session(_hash(cookie), new_session_id())
+        await self._run(
+            "INSERT INTO sessions (cookie_hash, session_id, ends_at) VALUES (?, ?, ?)",
+            session.key,
+            session.id,
+            time.time() + SESSION_LIFETIME,
+        )
+        return cookie, session
+
+    async def find(self, cookie: str | None) -> Session | None:
+        return await self.get(_hash(cookie)) if cookie else None
+
+    async def get(self, key: str) -> Session | None:
+        return _session(
+            await self._run(
+                "SELECT * FROM sessions WHERE cookie_hash = ? AND ends_at > ?", key, time.time()
+            )
+        )
+
+    async def delete(self, key: str) -> Session | None:
+        """Gives the session as it last was."""
+        return _session(
+            await self._run("DELETE FROM sessions WHERE cookie_hash = ? RETURNING *", key)
+        )
+
+    async def purge(self) -> None:
+        await self._run("DELETE FROM sessions WHERE ends_at <= ?", time.time())
+
+    async def sign_in(self, key: str, session_id: str, login: Login) -> str | None:
+        """Gives the cookie that replaces the old one, or None if the session has ended."""
+        cookie = _new_cookie()
+        found = await self._run(
+            """UPDATE sessions SET cookie_hash = ?, session_id = ?, ends_at = ?,
+                issuer = ?, user_id = ?, name = ?,
+                access_token = ?, refresh_token = ?, scope = ?, expires_at = ?, refreshing_until = 0
+            WHERE cookie_hash = ? RETURNING 1""",
+            _hash(cookie),
+            session_id,
+            time.time() + SESSION_LIFETIME,
+            login.issuer,
+            login.user_id,
+            login.name,
+            *astuple(login.tokens),
+            key,
+        )
+        return cookie if found else None
+
+    async def claim_refresh(self, key: str, seen: Tokens, seconds: float) -> bool:
+        """True for one of the callers that saw these tokens, until it finishes or time is up."""
+        now = time.time()
+        found = await self._run(
+            """UPDATE sessions SET refreshing_until = ?
+            WHERE cookie_hash = ? AND access_token = ? AND expires_at = ? AND refreshing_until <= ?
+            RETURNING 1""",
+            now + seconds,
+            key,
+            seen.access_token,
+            seen.expires_at,
+            now,
+        )
+        return found is not None
+
+    async def finish_refresh(self, key: str, tokens: Tokens) -> Session | None:
+        """Gives None if the session has ended meanwhile."""
+        return _session(
+            await self._run(
+                """UPDATE sessions SET access_token = ?, refresh_token = ?, scope = ?,
+                    expires_at = ?, refreshing_until = 0
+                WHERE cookie_hash = ? RETURNING *""",
+                *astuple(tokens),
+                key,
+            )
+        )
+
+    async def begin_attempt(self, key: str, state: str, attempt: Attempt) -> None:
+        """A session has one attempt at most: the latest."""
+        await self._run(
+            """INSERT OR REPLACE INTO attempts
+                (cookie_hash, state_hash, nonce, code_verifier, return_to, ends_at)
+            SELECT cookie_hash, ?, ?, ?, ?, ? FROM sessions WHERE cookie_hash = ?""",
+            _hash(state),
+            *astuple(attempt),
+            time.time() + ATTEMPT_LIFETIME,
+            key,
+        )
+
+    async def take_attempt(self, key: str, state: str) -> Attempt | None:
+        """Gives an attempt once, and only to the browser that began it."""
+        row = await self._run(
+            """DELETE FROM attempts WHERE cookie_hash = ? AND state_hash = ? AND ends_at > ?
+            RETURNING nonce, code_verifier, return_to""",
+            key,
+            _hash(state),
+            time.time(),
+        )
+        return Attempt(*row) if row else None
+
+
+def new_session_id() -> str:
+    return f"chat-{secrets.token_hex(8)}"
+
+
+def _new_cookie() -> str:
+    return secrets.token_urlsafe(32)
+
+
+def _hash(secret: str) -> str:
+    # 256 random bits cannot be guessed, so they need no salt and no slow hash.
+    return hashlib.sha256(secret.encode()).hexdigest()
+
+
+def _session(row: sqlite3.Row | None) -> Session | None:
+    if row is None:
+        return None
+    login = None
+    if row["user_id"] is not None:
+        tokens = Tokens(row["access_token"], row["refresh_token"], row["scope"], row["expires_at"])
+        login = Login(row["issuer"], row["user_id"], row["name"], tokens)
+    return Session(row["cookie_hash"], row["session_id"], login, row["refreshing_until"])

@@ -1,0 +1,91 @@
+import os
+import socket
+from contextlib import AsyncExitStack
+
+import pytest
+
+from examples.chat.local_provider import process
+from examples.demo.launcher import launch
+from otel_identity import instrument, uninstrument
+from tests.examples.chat.rig import Chat, Person, Wire
+from tests.support import servers
+from tests.support.peers import need, program
+
+
+@pytest.fixture(scope="session")
+def port():
+    """Bound but not listening: the chat can take it again and again, and nobody else gets it."""
+    with socket.socket() as held:
+        held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
+
+
+@pytest.fixture(scope="session")
+def provider(port):
+    program("node")
+    need((process.FOLDER / "node_modules").is_dir(), "oidc-provider")
+    with process.running(f"http://localhost:{port}/auth/callback") as env:
+        yield env
+
+
+@pytest.fixture(scope="session")
+def agents(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("agents")
+    env = {name: "" for name in os.environ if name.startswith(("OTEL_", "DEMO_MODEL"))} | {
+        "DEMO_REQUIRE_AUTH": "false",
+        "DEMO_NOTE_SCOPE": process.NOTE_SCOPE,
+        "OTEL_IDENTITY_WORKSPACE_ROOT": str(folder / "workspaces"),
+    }
+    with launch(env=env, log_dir=folder) as services:
+        yield services, folder
+
+
+@pytest.fixture
+def wire(monkeypatch):
+    return Wire(monkeypatch)
+
+
+@pytest.fixture
+def chat(secret, wire, port, provider, agents, monkeypatch, tmp_path):
+    services, _ = agents
+    monkeypatch.setenv("JWT_SECRET", services.env["JWT_SECRET"])
+    monkeypatch.setenv("no_proxy", "127.0.0.1,localhost")
+    # A loaded machine must not pass for a provider that is down.
+    monkeypatch.setattr("examples.chat.oidc.TIMEOUT", 120)
+    instrument(trusted_hosts=[servers.address(services.urls["front"])])
+    env = {
+        "CHAT_URL": f"http://localhost:{port}",
+        "CHAT_AGENT_URL": services.urls["front"],
+        "CHAT_DATABASE": str(tmp_path / "sessions.sqlite3"),
+    }
+    chat = Chat(port, env | provider)
+    chat.start()
+    yield chat
+    chat.stop()
+    uninstrument()  # Before `wire` goes, whose patch lies under the library's.
+
+
+@pytest.fixture
+async def people(chat):
+    """Call it for a new person, with no cookie."""
+    async with AsyncExitStack() as stack:
+
+        def another():
+            person = Person(chat.url)
+            stack.push_async_callback(person.http.aclose)
+            return person
+
+        yield another
+
+
+@pytest.fixture
+def person(people):
+    return people()
+
+
+@pytest.fixture
+async def alice(people):
+    alice = people()
+    await alice.sign_in("alice")
+    return alice

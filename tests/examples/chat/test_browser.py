@@ -1,0 +1,309 @@
+"""The page, in Chromium. Set CHAT_SCREENSHOTS to a folder to get a picture of each state."""
+
+import asyncio
+import os
+import re
+from pathlib import Path
+
+import pytest
+from playwright.async_api import async_playwright, expect
+from starlette.responses import HTMLResponse
+
+from otel_identity import instrument
+from tests.examples.chat.rig import NOTE
+from tests.support import servers
+from tests.support.peers import program
+
+pytestmark = pytest.mark.browser
+
+PATIENCE = 90_000
+DESKTOP, PHONE = {"width": 860, "height": 560}, {"width": 360, "height": 640}
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+expect.set_options(timeout=PATIENCE)
+
+
+class Tab:
+    def __init__(self, page):
+        self.page, self.paths, self.errors = page, [], []
+        self.box = page.get_by_role("textbox", name="Message")
+        self.who, self.status = page.locator("#who"), page.get_by_role("status")
+        self.answers, self.problems = page.locator(".agent"), page.locator(".problem")
+        page.on("request", lambda request: self.paths.append(request.url.split("/", 3)[3]))
+        page.on("pageerror", lambda error: self.errors.append(error))
+
+    async def idle(self):
+        await expect(self.page.get_by_role("button", name="Send")).to_be_enabled()
+
+    async def press(self, name):
+        await self.page.get_by_role("button", name=name).click()
+
+    async def say(self, text):
+        await self.idle()
+        await self.box.fill(text)
+        await self.box.press("Enter")
+
+    async def at_provider(self, user, *, notes=True):
+        await self.page.get_by_label("User name").fill(user)
+        await self.page.get_by_label("write my notes").set_checked(notes)
+        await self.press("Sign in")
+        await expect(self.who).to_have_text(f"Signed in as {user}")
+
+    async def sign_in(self, user):
+        await self.press("Sign in")
+        await self.at_provider(user)
+        await self.idle()
+
+    async def session_id(self):
+        await self.idle()
+        return await self.page.locator("#session").inner_text()
+
+    async def hops(self):
+        return await self.answers.last.get_by_role("listitem").all_inner_texts()
+
+    async def looks_right(self, state):
+        """Nothing spills sideways, on a phone or a desktop."""
+        spills = (
+            "[...document.querySelectorAll('html, main')].some(e => e.scrollWidth > e.clientWidth)"
+        )
+        for name, size in {"phone": PHONE, "desktop": DESKTOP}.items():
+            await self.page.set_viewport_size(size)
+            assert not await self.page.evaluate(spills)
+            if folder := os.getenv("CHAT_SCREENSHOTS"):
+                await self.page.screenshot(path=Path(folder, f"{state}-{name}.png"))
+
+
+@pytest.fixture
+async def tabs(chat):
+    """Call it for the chat in a new browser profile."""
+    opened = []
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(
+            executable_path=program("chromium"), args=QUIET, chromium_sandbox=os.geteuid() != 0
+        )
+
+        async def another():
+            context = await browser.new_context(viewport=DESKTOP)
+            context.set_default_timeout(PATIENCE)
+            opened.append(tab := Tab(await context.new_page()))
+            await tab.page.goto(chat.url)
+            await tab.idle()
+            return tab
+
+        yield another
+        await browser.close()
+    assert [error for tab in opened for error in tab.errors] == []
+
+
+@pytest.fixture
+async def tab(tabs):
+    return await tabs()
+
+
+def whole_chain(user):
+    return [f"{name} saw {user}" for name in ("front", "planner", "writer", "notes", "notes")]
+
+
+async def test_a_note_leads_to_sign_in_and_is_sent_again_once(chat, tabs, spans):
+    chat.start(CHAT_JAEGER_URL="https://jaeger.example")
+    tab = await tabs()
+    hosts = set()
+    tab.page.on("request", lambda request: hosts.add(servers.address(request.url)))
+    session_id = await tab.session_id()
+    await tab.looks_right("empty")
+    await tab.say("Hello")
+    await expect(tab.answers).to_contain_text("front saw nobody")
+
+    await tab.say(NOTE)
+    await expect(tab.page.get_by_label("User name")).to_be_visible()
+    await tab.looks_right("provider")
+    await tab.at_provider("alice")
+    await expect(tab.answers.nth(1).locator(".text")).to_have_text("Noted. Your notes: buy milk")
+    assert await tab.hops() == whole_chain("alice")
+    assert await tab.session_id() == session_id
+    assert tab.page.url == f"{chat.url}/"
+    await tab.looks_right("answered")
+
+    link = await tab.answers.last.get_by_role("link", name="Trace").get_attribute("href")
+    trace_id = int(link.removeprefix("https://jaeger.example/trace/"), 16)
+    await servers.eventually(lambda: trace_id in {span.context.trace_id for span in spans()})
+    search = tab.page.get_by_role("link", name="All traces")
+    await expect(search).to_have_attribute("href", re.compile(session_id))
+
+    await tab.page.reload()
+    await tab.idle()
+    await expect(tab.answers).to_have_count(2)
+    assert tab.paths.count("api/chat") == 3
+    assert hosts == {servers.address(chat.url), servers.address(chat.env["CHAT_OIDC_ISSUER"])}
+
+    (login,) = chat.logins()
+    kept = await tab.page.evaluate("JSON.stringify([sessionStorage, localStorage])")
+    kept += await tab.page.content() + str(await tab.page.context.cookies())
+    assert login["access_token"] not in kept
+    assert login["refresh_token"] not in kept
+    assert await tab.page.evaluate("document.cookie") == ""
+
+
+async def test_two_people_at_once_each_stay_themselves(tabs):
+    async def take_note(user):
+        tab = await tabs()
+        await tab.say(f"Take a note: for {user}")
+        await tab.at_provider(user)
+        await expect(tab.answers.locator(".text")).to_have_text(f"Noted. Your notes: for {user}")
+        assert await tab.hops() == whole_chain(user)
+        return await tab.session_id()
+
+    first, second = await asyncio.gather(take_note("alice"), take_note("bob"))
+    assert first != second
+
+
+async def test_a_restart_and_a_refresh_go_unnoticed(chat, wire, tab):
+    await tab.sign_in("alice")
+    session_id = await tab.session_id()
+    chat.start()
+    chat.expire_tokens_in(30)
+    await tab.page.reload()
+    await tab.say(NOTE)
+    await expect(tab.answers).to_contain_text("Noted.")
+    assert await tab.hops() == whole_chain("alice")
+    assert await tab.session_id() == session_id
+    assert (wire.refreshes, tab.paths.count("auth/login")) == (1, 1)
+
+
+async def test_after_a_refused_refresh_the_message_survives_a_new_sign_in(chat, tab):
+    await tab.sign_in("alice")
+    await chat.ask_provider("/token/revocation", token=chat.logins()[0]["refresh_token"])
+    chat.expire_tokens_in(30)
+    await tab.say(NOTE)
+    await tab.at_provider("alice")
+    await expect(tab.answers).to_contain_text("Noted.")
+    await expect(tab.page.get_by_role("log")).to_contain_text("Your session has ended")
+    await expect(tab.page.locator(".user")).to_have_text(NOTE)
+
+
+async def test_sign_out_leaves_nothing_for_the_next_person(chat, tab):
+    await tab.say("Take a note: a surprise party")
+    await tab.at_provider("alice")
+    session_id = await tab.session_id()
+    await tab.press("Sign out")
+    await expect(tab.page.get_by_role("log")).to_have_text("You are signed out.")
+    await expect(tab.who).to_have_text("Not signed in")
+    assert await tab.session_id() != session_id
+    assert "surprise" not in await tab.page.evaluate("JSON.stringify(sessionStorage)")
+    assert chat.logins() == []
+    await tab.looks_right("signed-out")
+
+    await tab.say(NOTE)
+    await tab.at_provider("bob")
+    await expect(tab.answers.locator(".text")).to_have_text("Noted. Your notes: buy milk")
+
+
+async def settles_on(tab, message, *, sent):
+    """The page says `message`, hands the text back, and sets off nowhere, even when reloaded."""
+    await expect(tab.problems).to_contain_text(message)
+    await expect(tab.box).to_have_value(NOTE)
+    await tab.looks_right(re.sub(r"\W+", "-", message))
+    await tab.page.reload()
+    await tab.idle()
+    assert (tab.paths.count("api/chat"), tab.paths.count("auth/login")) == (sent, 1)
+
+
+async def test_a_missing_scope_is_a_message_not_a_loop(tab):
+    await tab.say(NOTE)
+    await tab.at_provider("alice", notes=False)
+    await settles_on(tab, "needs notes:write", sent=2)
+
+
+async def test_an_account_that_the_agents_refuse_is_a_message_not_a_loop(chat, tab):
+    with servers.running(servers.Recorder(401)) as agent:
+        instrument(trusted_hosts=[servers.address(agent)])
+        chat.start(CHAT_AGENT_URL=agent)
+        await tab.say(NOTE)
+        await tab.at_provider("alice")
+        await settles_on(tab, "did not accept this account", sent=2)
+
+
+async def test_a_replay_that_still_needs_a_user_is_a_message_not_a_loop(chat, tab):
+    async def end_the_session_first(route):
+        chat.sql("DELETE FROM sessions WHERE user_id IS NOT NULL")
+        await route.continue_()
+
+    await tab.page.route("**/api/chat", end_the_session_first)
+    await tab.say(NOTE)
+    await tab.page.get_by_label("User name").fill("alice")
+    await tab.press("Sign in")
+    await settles_on(tab, "did not hold", sent=2)
+
+
+async def test_declining_is_a_message_not_a_loop(tab):
+    await tab.say(NOTE)
+    await tab.press("Decline")
+    await settles_on(tab, "was declined", sent=1)
+
+
+async def test_going_back_from_the_provider_is_a_message_not_a_loop(tab):
+    await tab.say(NOTE)
+    await expect(tab.page.get_by_label("User name")).to_be_visible()
+    await tab.page.go_back()
+    await settles_on(tab, "was not finished", sent=1)
+
+
+async def test_with_no_provider_a_refusal_is_a_plain_message(chat, tabs):
+    chat.start(CHAT_OIDC_ISSUER="", CHAT_OIDC_CLIENT_ID="")
+    tab = await tabs()
+    await tab.say(NOTE)
+    await expect(tab.problems).to_contain_text("Sign-in is not set up")
+    await expect(tab.page.get_by_role("button")).to_have_text(["Send"])
+    await expect(tab.page.get_by_role("link")).to_have_count(0)
+    await tab.looks_right("no-provider")
+
+
+async def test_what_people_and_agents_write_is_shown_as_text(tab):
+    user, note = "<i>carol</i>", f"<img src=x onerror=alert(1)> &amp; {'w' * 200}"
+    await tab.say(f"Take a note: {note}")
+    await tab.at_provider(user)
+    await expect(tab.answers.locator(".text")).to_have_text(f"Noted. Your notes: {note}")
+    await expect(tab.page.locator(".user")).to_have_text(f"Take a note: {note}")
+    assert await tab.hops() == whole_chain(user)
+    await expect(tab.page.locator("img, i")).to_have_count(0)
+    await tab.looks_right("markup")
+
+
+async def test_a_form_on_another_port_cannot_sign_the_person_out(chat, tab):
+    await tab.sign_in("alice")
+    form = HTMLResponse(f'<form method="post" action="{chat.url}/auth/logout"><button>Go')
+    with servers.running(form, lifespan="off") as other:
+        # The same site as the chat, so SameSite lets the cookie through.
+        await tab.page.goto(other.replace("127.0.0.1", "localhost"))
+        async with tab.page.expect_response("**/auth/logout") as answer:
+            await tab.press("Go")
+        assert (await answer.value).status == 403
+    assert len(chat.logins()) == 1
+
+
+async def test_it_works_by_keyboard_and_shows_when_it_is_busy(tab):
+    held, keys = asyncio.Queue(), tab.page.keyboard
+    await tab.page.route("**/api/chat", held.put, times=1)
+    await expect(tab.box).to_be_focused()
+    await keys.type("Hello\nAgain\n")
+    route = await held.get()
+    await expect(tab.status).to_have_text("Waiting for the agents…")
+    await expect(tab.page.get_by_role("button", name="Send")).to_be_disabled()
+    await tab.looks_right("busy")
+    await route.continue_()
+    await expect(tab.status).to_be_empty()
+    assert tab.paths.count("api/chat") == 1
+
+    await keys.press("Shift+Tab")
+    await keys.press("Shift+Tab")
+    await keys.press("Enter")
+    await expect(tab.page.get_by_label("User name")).to_be_focused()
+    await keys.type("alice\n")
+    await expect(tab.who).to_have_text("Signed in as alice")
+    await expect(tab.box).to_have_value("Again")
+
+
+async def test_a_server_that_is_away_costs_no_message(chat, tab):
+    chat.stop()
+    await tab.say(NOTE)
+    await expect(tab.problems).to_contain_text("did not answer")
+    await expect(tab.box).to_have_value(NOTE)
