@@ -82,7 +82,7 @@ class Provider:
         """Does nothing at a provider that has no revocation endpoint."""
         async with self._client() as client:
             url = self._metadata.get("revocation_endpoint")
-            if not (url and is_private_channel(url)):
+            if not is_private_channel(url):
                 return
             # RFC 7009: revoking a refresh token takes its access tokens along.
             kind = "refresh_token" if tokens.refresh_token else "access_token"

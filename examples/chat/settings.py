@@ -43,8 +43,10 @@ class Settings:
         )
 
 
-def is_private_channel(url: str) -> bool:
+def is_private_channel(url: object) -> bool:
     """Whether a secret sent to `url` is safe on its way: by TLS, or by not leaving the machine."""
+    if not isinstance(url, str):
+        return False
     try:
         parts = urlsplit(url)
     except ValueError:

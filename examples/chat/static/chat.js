@@ -62,7 +62,9 @@ async function send(text, { isReplay }) {
   if (reply.error === "auth_required") {
     // Only a message that the person has just sent leads to the provider, so there is no loop.
     if (session.can_sign_in && !isReplay) return signIn(text);
-    message += isReplay ? " The sign-in did not hold." : " Sign-in is not set up on this server.";
+    message += isReplay
+      ? " Your sign-in ended straight away. Send the message again to retry."
+      : " Sign-in is not set up on this server.";
   }
   say("problem", message, { traceUrl });
   view.offerAgain(text);

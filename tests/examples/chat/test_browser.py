@@ -17,7 +17,7 @@ from tests.support.peers import program
 pytestmark = pytest.mark.browser
 
 PATIENCE = 90_000
-DESKTOP, PHONE = {"width": 860, "height": 560}, {"width": 360, "height": 640}
+DESKTOP, PHONE = {"width": 860, "height": 620}, {"width": 360, "height": 640}
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 expect.set_options(timeout=PATIENCE)
 
@@ -122,6 +122,8 @@ async def test_a_note_leads_to_sign_in_and_is_sent_again_once(chat, tabs, spans)
     assert await tab.session_id() == session_id
     assert tab.page.url == f"{chat.url}/"
     await tab.looks_right("answered")
+    await tab.page.set_viewport_size(PHONE)
+    await expect(tab.answers.last.get_by_role("link")).to_be_in_viewport()
 
     link = await tab.answers.last.get_by_role("link", name="Trace").get_attribute("href")
     trace_id = int(link.removeprefix("https://jaeger.example/trace/"), 16)
@@ -231,7 +233,7 @@ async def test_a_replay_that_still_needs_a_user_is_a_message_not_a_loop(chat, ta
     await tab.say(NOTE)
     await tab.page.get_by_label("User name").fill("alice")
     await tab.press("Sign in")
-    await settles_on(tab, "did not hold", sent=2)
+    await settles_on(tab, "ended straight away", sent=2)
 
 
 async def test_declining_is_a_message_not_a_loop(tab):
