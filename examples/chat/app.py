@@ -6,6 +6,8 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 import httpx
+from opentelemetry import trace
+from opentelemetry.sdk.trace import TracerProvider
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import FileResponse
@@ -41,7 +43,8 @@ def main() -> ASGIApp:
 def create_app(settings: Settings) -> ASGIApp:
     store = Store(Database(settings.database))
     cookie = Cookie(settings.origin)
-    provider = settings.provider and Provider(settings.provider, settings.origin + CALLBACK_PATH)
+    redirect_uri = settings.origin + CALLBACK_PATH
+    provider = Provider(settings.provider, redirect_uri) if settings.provider else None
     sessions = Sessions(store, provider)
     agent = httpx.AsyncClient(base_url=settings.agent_url, timeout=_AGENT_TIMEOUT)
 
@@ -50,6 +53,9 @@ def create_app(settings: Settings) -> ASGIApp:
         await store.purge()
         async with agent:
             yield
+        # After a SIGTERM uvicorn ends the process without `atexit`, which would export these.
+        if isinstance(tracing := trace.get_tracer_provider(), TracerProvider):
+            tracing.force_flush()
 
     routes = [
         Route("/", _page),

@@ -35,4 +35,4 @@ def verified_claims(
         },
     )
     claims.validate(leeway=_LEEWAY)
-    return claims
+    return dict(claims)

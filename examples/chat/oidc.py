@@ -51,7 +51,7 @@ class Provider:
                 scope=self._settings.scope,
                 prompt=self._settings.prompt,
             )
-            return url
+            return str(url)
 
     async def redeem(self, callback: Mapping[str, str], attempt: Attempt) -> Login:
         """Turn the callback's parameters into a login. The caller has matched their `state`."""
@@ -136,7 +136,7 @@ class Provider:
 
     async def _discover(self, client: AsyncOAuth2Client) -> dict[str, Any]:
         url = f"{self.issuer.rstrip('/')}/.well-known/openid-configuration"
-        metadata = await _get_json(client, url)
+        metadata: dict[str, Any] = await _get_json(client, url)
         if metadata["issuer"] != self.issuer:
             raise UnavailableError(f"CHAT_OIDC_ISSUER must be exactly the `issuer` in {url}")
         if not all(is_private_channel(metadata[name]) for name in _ENDPOINTS):

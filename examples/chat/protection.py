@@ -51,7 +51,7 @@ class Protection:
 
 def private_query(request: Request) -> QueryParams:
     """The query string of a request under /auth/."""
-    return request.scope[_PRIVATE_QUERY]
+    return QueryParams(request.scope[_PRIVATE_QUERY])
 
 
 def _hide_query(scope: Scope) -> None:

@@ -26,7 +26,8 @@ class Visit:
 
 
 def visit_of(request: Request) -> Visit:
-    return request.scope[_VISIT]
+    visit: Visit = request.scope[_VISIT]
+    return visit
 
 
 def session_of(request: Request) -> Session:

@@ -44,8 +44,9 @@ def running(redirect_uri: str) -> Iterator[dict[str, str]]:
 
 
 def _issuer(process: subprocess.Popen[str]) -> str:
-    ready, _, _ = select.select([process.stdout], [], [], _START_TIMEOUT)
-    line = process.stdout.readline() if ready and process.stdout else ""
+    line = ""
+    if process.stdout and select.select([process.stdout], [], [], _START_TIMEOUT)[0]:
+        line = process.stdout.readline()
     if not line.startswith("http://"):
         raise LaunchError("The local provider did not start.")
     return line.strip()
