@@ -5,7 +5,7 @@ CHAT_PROVIDER := examples/chat/local_provider/node_modules/.installed
 NODE_PEERS := examples/node/node_modules/.installed $(CHAT_PROVIDER)
 have = $(shell command -v $(1))
 
-.PHONY: demo demo-jaeger demo-jobs chat test check peers
+.PHONY: demo demo-jaeger demo-jobs chat test check peers bench soak fuzz release-check
 
 demo: .venv/.demo
 	@$(BIN)/python -m examples.demo $(ARGS)
@@ -27,6 +27,12 @@ check: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: .venv/.dev
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+soak: .venv/.dev
+	$(BIN)/python -m benchmarks.soak $(ARGS)
 
 peers: $(if $(call have,go),$(GO_PEERS)) $(if $(call have,npm),$(NODE_PEERS))
 	@for name in go node npm redis-server chromium; do \

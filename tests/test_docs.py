@@ -10,7 +10,12 @@ import pytest
 import otel_identity
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("*/README.md")]
+PAGES = [
+    *ROOT.glob("*.md"),
+    *ROOT.glob("docs/*.md"),
+    *ROOT.glob("*/README.md"),
+    *ROOT.glob("examples/*/README.md"),
+]
 PAGES = sorted(page for page in PAGES if not page.parent.name.startswith("."))
 EXAMPLES = {
     f"{page.name}-{number}": code

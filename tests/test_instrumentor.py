@@ -9,6 +9,7 @@ from opentelemetry.propagators.composite import CompositePropagator
 from opentelemetry.propagators.textmap import TextMapPropagator
 
 from otel_identity import ConfigurationError, instrument, uninstrument, user_session
+from tests.support.processes import uvicorn_child
 from tests.support.servers import Recorder, address
 from tests.support.tokens import token_in
 
@@ -117,3 +118,11 @@ def test_importing_the_package_imports_no_integration():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     heavy = {"fastmcp", "mcp", "fasta2a", "pydantic_ai", "a2a", "celery", "structlog", "loguru"}
     assert not {*heavy, "starlette", "httpx", "otel_identity.integrations"} & set(loaded)
+
+
+def test_its_provider_exports_the_last_spans_when_uvicorn_is_terminated(serve):
+    collector = Recorder()
+    env = {"OTEL_EXPORTER_OTLP_ENDPOINT": serve(collector), "OTEL_BSP_SCHEDULE_DELAY": "600000"}
+    with uvicorn_child("tests.support.plain_apps:with_everything", env=env) as server:
+        httpx.post(f"{server.url}/the-last-request")
+    assert "the-last-request" in str(collector.bodies)

@@ -6,8 +6,6 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 import httpx
-from opentelemetry import trace
-from opentelemetry.sdk.trace import TracerProvider
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import FileResponse
@@ -53,9 +51,6 @@ def create_app(settings: Settings) -> ASGIApp:
         await store.purge()
         async with agent:
             yield
-        # After a SIGTERM uvicorn ends the process without `atexit`, which would export these.
-        if isinstance(tracing := trace.get_tracer_provider(), TracerProvider):
-            tracing.force_flush()
 
     routes = [
         Route("/", _page),

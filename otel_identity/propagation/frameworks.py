@@ -11,6 +11,7 @@ from otel_identity.propagation.asgi import REQUEST_TYPES, Receive, Scope, Send
 from otel_identity.propagation.middleware import policy_inside
 from otel_identity.propagation.refusing import run_and_refuse
 from otel_identity.session import bound, current_binding
+from otel_identity.telemetry.shutdown import flushing
 
 Call = Callable[..., Awaitable[None]]
 
@@ -41,7 +42,7 @@ def _application(call: Call) -> Call:
         if scope["type"] in REQUEST_TYPES:
             await _with_caller(call, app, scope, receive, send)
         else:
-            await call(app, scope, receive, send)
+            await call(app, scope, receive, flushing(send))
 
     return wrapper
 

@@ -23,8 +23,9 @@ from otel_identity.session import current_binding
 
 _TOKEN_IN_BODY = re.compile(rb"(?<=identity\.jwt=)[\w.=-]+")
 _WITHHELD = (
-    "Not sending the user's token to %s, because it is not a trusted host. If it is one of your "
-    "services, add it to trusted_hosts in instrument(), or to OTEL_IDENTITY_TRUSTED_HOSTS."
+    "Not sending the user's token to %s, because it is not a trusted host. That is right for a "
+    "model vendor or an identity provider. If it is one of your own services, add it to "
+    "trusted_hosts in instrument(), or to OTEL_IDENTITY_TRUSTED_HOSTS."
 )
 
 

@@ -10,6 +10,7 @@ from otel_identity.propagation.credentials import DEFAULT_POLICY, Policy
 from otel_identity.propagation.refusing import refuse, run_and_refuse
 from otel_identity.propagation.server_span import ServerSpan
 from otel_identity.session import bound, current_binding, tag_span
+from otel_identity.telemetry.shutdown import flushing
 from otel_identity.tokens.authenticator import Authenticator, bearer_schemes
 from otel_identity.tokens.revocation import RevocationCheck
 
@@ -49,7 +50,7 @@ class AuthMiddleware:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] not in REQUEST_TYPES:
-            await self.app(scope, receive, send)
+            await self.app(scope, receive, flushing(send))
             return
         request = inbound.continues(scope, self)
         if request is None:

@@ -10,6 +10,7 @@ from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
 
 from otel_identity import notices, patching
+from otel_identity.telemetry import shutdown
 from otel_identity.telemetry.spans import IdentitySpanProcessor
 
 _processors: WeakKeyDictionary[trace.TracerProvider, IdentitySpanProcessor] = WeakKeyDictionary()
@@ -55,4 +56,5 @@ def _make(service_name: str | None) -> TracerProvider:
 
         provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
         note_exporting(provider)
+        shutdown.flushes.append(provider.force_flush)
     return provider

@@ -9,7 +9,7 @@ from otel_identity import patching
 
 REDACTED = "[REDACTED]"
 _CREDENTIAL = re.compile(r"(identity\.jwt\s*=\s*|\bBearer )[^\s,;'\"]+|eyJ[\w.-]{20,}", re.I)
-_CREDENTIAL_HEADERS = ("authorization", "proxy-authorization")
+_CREDENTIAL_HEADERS = ("authorization", "proxy-authorization", "cookie", "set-cookie")
 # At DEBUG, these log whole MCP messages or whole header lists.
 _WIRE_LOGGERS = ("mcp", "fastmcp", "uvicorn", "websockets", "hpack", "h2", "httpcore")
 

@@ -86,7 +86,7 @@ class Recorder:
         while more:
             message = await receive()
             body, more = body + message.get("body", b""), message.get("more_body")
-        self.bodies.append(body.decode())
+        self.bodies.append(body.decode("latin-1"))
         self.requests.append({name.decode(): value.decode() for name, value in scope["headers"]})
         await JSONResponse({}, self.status, self.headers)(scope, receive, send)
 

@@ -36,7 +36,11 @@ async def test_header_capture_and_baggage_copying_record_no_token(
 
     async def call(user):
         token = create_token(user, "s1")
-        headers = {**bearer(token), "baggage": f"tenant=acme,identity.jwt={token}"}
+        headers = {
+            **bearer(token),
+            "cookie": "id=hunter2",
+            "baggage": f"tenant=acme,identity.jwt={token}",
+        }
         await client.get(f"{url}/copy", headers=headers)
         with user_session(user, "s1"), trusted_peer():
             await client.get(f"{url}/copy")
@@ -45,4 +49,5 @@ async def test_header_capture_and_baggage_copying_record_no_token(
     await eventually(lambda: len(spans()) == 4 * len(USERS))
     assert any(span.attributes.get("tenant") == "acme" for span in spans())
     assert any("http.request.header.authorization" in span.attributes for span in spans())
+    assert not any("hunter2" in span.to_json() for span in spans())
     assert_no_token(*spans(), logs.text)
