@@ -1,0 +1,1 @@
+"""Speed, load and memory. Nothing here is a timed test."""
