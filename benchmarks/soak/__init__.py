@@ -1,0 +1,1 @@
+"""Load, faults and memory, on loopback: `make soak`, or `make soak ARGS=--short`."""

@@ -1,0 +1,70 @@
+"""The command. It exits 0 when clean, 1 on a violation or an unfinished run, and 130 on Ctrl-C."""
+
+import argparse
+import asyncio
+import signal
+import sys
+import tempfile
+import time
+import traceback
+from contextlib import ExitStack
+from pathlib import Path
+
+from benchmarks.soak import load, memory, report
+from benchmarks.soak.ledger import UNPROVEN, Ledger
+from benchmarks.soak.plan import FULL, SHORT
+from benchmarks.soak.plants import PLANTS
+
+PARTS = ("load", "faults", "memory")
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
+    parser.add_argument("--short", action="store_true", help="every part, in under a minute")
+    parser.add_argument(
+        "--skip", action="append", default=[], choices=PARTS, help="faults need the load"
+    )
+    parser.add_argument(
+        "--plant", action="append", default=[], choices=PLANTS, help="add a bug, to see it caught"
+    )
+    options = parser.parse_args()
+    if {"load", "memory"} <= set(options.skip):
+        parser.error("that leaves nothing to run")
+    return options
+
+
+async def run(options: argparse.Namespace, ledger: Ledger, folder: Path, stack: ExitStack) -> None:
+    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, asyncio.current_task().cancel)
+    plan = SHORT if options.short else FULL
+    subjects = {} if "memory" in options.skip else {"tokens": plan.tokens, "hosts": plan.hosts}
+    async with asyncio.timeout(plan.deadline), asyncio.TaskGroup() as group:
+        memories = [
+            group.create_task(memory.run(subject, count, ledger, folder, stack))
+            for subject, count in subjects.items()
+        ]
+        if "load" not in options.skip:
+            faults = "faults" not in options.skip
+            result = await load.run(plan, ledger, folder, stack, options.plant, faults)
+            report.load(plan, result, ledger)
+    for task in memories:
+        report.memory(task.result())
+
+
+def main() -> int:
+    options, ledger, began = parse(), Ledger(), time.monotonic()
+    report.heading()
+    with tempfile.TemporaryDirectory(prefix="soak-") as folder, ExitStack() as stack:
+        try:
+            asyncio.run(run(options, ledger, Path(folder), stack))
+        except (KeyboardInterrupt, asyncio.CancelledError):
+            print("Interrupted.", file=sys.stderr)
+            return 130
+        except Exception as error:
+            traceback.print_exception(error)
+            ledger.violation(UNPROVEN, "the run", f"it did not finish: {error!r}")
+    report.verdict(ledger, time.monotonic() - began)
+    return 1 if ledger.violations else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,70 @@
+"""Check each span and log line in the process that makes it, so that no outage hides one."""
+
+import logging
+
+from opentelemetry import trace
+from opentelemetry.sdk.trace import ReadableSpan, SpanProcessor
+
+from benchmarks.soak.ledger import Ledger
+from benchmarks.soak.plan import NOBODY, SESSION_PREFIX, Caller, caller_of, number_of
+from otel_identity import LOG_FORMAT
+
+
+def install(ledger: Ledger, users: int) -> None:
+    """Call it after `instrument()`."""
+    trace.get_tracer_provider().add_span_processor(SpanAudit(ledger, users))
+    logging.basicConfig(level=logging.INFO, handlers=[LogAudit(ledger, users)], force=True)
+    logging.captureWarnings(True)
+
+
+class SpanAudit(SpanProcessor):
+    def __init__(self, ledger: Ledger, users: int) -> None:
+        self._ledger, self._users = ledger, users
+
+    def on_end(self, span: ReadableSpan) -> None:
+        attributes = dict(span.attributes or {})
+        parts = [span.name, attributes, span.status.description, span.context.trace_state]
+        parts += [(event.name, dict(event.attributes or {})) for event in span.events]
+        parts += [dict(link.attributes or {}) for link in span.links]
+        self._ledger.count("spans")
+        self._ledger.search("a span", repr(parts))
+        number = number_of(span.context.trace_id)
+        seen = _caller(attributes.get("user.id"), attributes.get("session.id"))
+        expected = NOBODY if number is None else caller_of(number, self._users)
+        self._ledger.count("spans of a request", number is not None)
+        self._ledger.compare("a span", f"{span.name} of request {number}", seen, expected)
+
+
+class LogAudit(logging.Handler):
+    def __init__(self, ledger: Ledger, users: int) -> None:
+        super().__init__()
+        self._ledger, self._users = ledger, users
+        self.setFormatter(logging.Formatter(LOG_FORMAT))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._ledger.count("log lines")
+        self._ledger.search("a log line", f"{self.format(record)} {vars(record)}")
+        if record.levelno >= logging.WARNING:
+            self._ledger.count(f"logged {_topic(record)}")
+        # uvicorn logs an uncaught error after the span has ended: with a user, but no trace.
+        if record.trace_id != "-" and (number := number_of(int(record.trace_id, 16))) is not None:
+            seen = _caller(record.user_id, record.session_id)
+            what = f"{record.name} in request {number}"
+            self._ledger.count("log lines of a request")
+            self._ledger.compare("a log line", what, seen, caller_of(number, self._users))
+
+
+def _caller(user: str | None, session: str | None) -> Caller:
+    """Nobody has a made-up session in spans and logs. It must not be a user's."""
+    if user in (None, "", "-"):
+        return None, session if session and session.startswith(SESSION_PREFIX) else None
+    return user, session
+
+
+def _topic(record: logging.LogRecord) -> str:
+    if record.name.startswith("opentelemetry.exporter"):
+        return "export failure"
+    if "Could not fetch the JWKS" in record.getMessage():
+        return "JWKS failure"
+    error = record.exc_info[0] if record.exc_info else None
+    return f"{record.name}: {error.__name__ if error else str(record.msg)[:60].strip()}"

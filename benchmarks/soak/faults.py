@@ -1,0 +1,128 @@
+"""Rotate the key and stop the JWKS server and the collector, and show that each happened."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+
+import jwt
+
+from benchmarks.soak.cluster import JWKS_REFRESH, Cluster
+from benchmarks.soak.ledger import Ledger
+from benchmarks.soak.plan import Plan
+from benchmarks.soak.traffic import Traffic
+from otel_identity import create_token
+
+_PATIENCE = 60
+
+
+class Faults:
+    def __init__(self, plan: Plan, cluster: Cluster, traffic: Traffic, ledger: Ledger) -> None:
+        self._plan, self._cluster, self._traffic, self._ledger = plan, cluster, traffic, ledger
+        self._began = time.monotonic()
+        self._workers = cluster.workers
+
+    async def run(self) -> None:
+        while self._traffic.replies < self._plan.replies * 0.35 and not self._traffic.ended:
+            await asyncio.sleep(0.1)
+        await self._rotate()
+        await self._outage()
+
+    async def _rotate(self) -> None:
+        keys = self._cluster.keys
+        old_token, old = self._probe_token()
+        accepting = await self._accepting(old_token)
+        self._ledger.require(accepting == len(self._workers), "faults", "the old key was accepted")
+        self._say(f"{accepting} workers accept a one-hour token of key {old[:8]}")
+
+        keys.accept_new()
+        await self._until("the JWKS lists both keys", lambda: self._publishes(2))
+        await asyncio.sleep(JWKS_REFRESH + 0.5)
+        self._say("Rotation 1: the JWKS lists the old key and the new")
+
+        keys.sign_with_new()
+        await self._until("the signer has the new key", lambda: self._signs_without(old))
+        expired_at = time.monotonic() + self._plan.token_lifetime
+        new = self._probe_token()[1]
+        await self._until("every worker met the new key", lambda: self._all_counted(f"kid {new}"))
+        self._say(f"Rotation 2: every worker has had requests signed with key {new[:8]}")
+
+        await asyncio.sleep(expired_at - time.monotonic())
+        keys.drop_old()
+        await self._until("the JWKS lists one key", lambda: self._publishes(1))
+        await self._until("every worker refuses the old key", lambda: self._all_refuse(old_token))
+        self._say(f"Rotation 3: key {old[:8]} is dropped, and every worker refuses that token")
+
+    async def _outage(self) -> None:
+        jwks, collector = self._cluster.jwks, self._cluster.collector
+        topics = ("logged JWKS failure", "logged export failure")
+        before = {topic: await self._counts(topic) for topic in topics}
+        self._ledger.add(await collector.get("/soak/ledger"))
+        for server in (jwks, collector):
+            server.child.kill()
+            self._ledger.require(server.port.refuses(), "faults", f"{server.name} is down")
+        self._say("Killed the JWKS server and the collector: both ports refuse connections")
+        began, replies = time.monotonic(), self._traffic.replies
+
+        await asyncio.sleep(self._plan.outage)
+        for topic in topics:
+            claim = f"every worker {topic}"
+            await self._until(claim, lambda t=topic: self._all_counted(t, before[t]))
+        during = self._traffic.replies - replies
+        self._ledger.require(during, "faults", "traffic went on in the outage")
+        self._say(
+            f"{during:,} replies in {time.monotonic() - began:.0f} s of outage; every worker "
+            "logged a failed JWKS fetch and a failed export"
+        )
+
+        jwks.start()
+        collector.start()
+        await self._until("both are in use again", self._recovered)
+        self._say("Restarted both: keys are fetched and spans arrive again")
+        replies = self._traffic.replies
+        await self._until("traffic went on afterwards", lambda: self._replied(replies + 200))
+
+    def _probe_token(self) -> tuple[str, str]:
+        token = create_token("probe", "probe")
+        return token, jwt.get_unverified_header(token)["kid"]
+
+    async def _accepting(self, token: str) -> int:
+        headers = {"baggage": f"identity.jwt={token}"}
+        # Not sampled, and outside the numbered traces: its caller is what is being asked.
+        headers["traceparent"] = f"00-{1:032x}-{1:016x}-00"
+        asked = [worker.get("/soak/whoami", headers) for worker in self._workers]
+        return sum(user is not None for user in await asyncio.gather(*asked))
+
+    async def _all_refuse(self, token: str) -> bool:
+        return await self._accepting(token) == 0
+
+    async def _publishes(self, count: int) -> bool:
+        return len((await self._cluster.jwks.get("/.well-known/jwks.json"))["keys"]) == count
+
+    async def _signs_without(self, kid: str) -> bool:
+        return self._probe_token()[1] != kid
+
+    async def _counts(self, name: str) -> list[int]:
+        ledgers = await asyncio.gather(*(worker.counts() for worker in self._workers))
+        return [counts.get(name, 0) for counts in ledgers]
+
+    async def _all_counted(self, name: str, before: list[int] | None = None) -> bool:
+        now = await self._counts(name)
+        return all(a > b for a, b in zip(now, before or [0] * len(now), strict=True))
+
+    async def _recovered(self) -> bool:
+        fetches = (await self._cluster.jwks.counts()).get("fetches")
+        return bool(fetches and (await self._cluster.collector.counts()).get("spans collected"))
+
+    async def _replied(self, count: int) -> bool:
+        return self._traffic.replies >= count
+
+    async def _until(self, claim: str, holds: Callable[[], Awaitable[bool]]) -> None:
+        deadline = time.monotonic() + _PATIENCE
+        while not await holds():
+            if time.monotonic() > deadline:
+                raise RuntimeError(f"Not shown within {_PATIENCE} s: {claim}.")
+            await asyncio.sleep(0.25)
+
+    def _say(self, text: str) -> None:
+        elapsed = time.monotonic() - self._began
+        print(f"  {elapsed:4.0f} s {self._traffic.replies:8,} replies  {text}", flush=True)

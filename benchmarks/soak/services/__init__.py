@@ -1,0 +1,1 @@
+"""What the child processes serve. Each module has `make_app()`."""

@@ -1,0 +1,101 @@
+"""Send the requests, and check each reply against its caller."""
+
+import asyncio
+from contextlib import AsyncExitStack, nullcontext
+from typing import Any
+
+import httpx
+from opentelemetry import trace
+
+from benchmarks.soak.clients import Clients, HungUpError, body_of
+from benchmarks.soak.cluster import Cluster
+from benchmarks.soak.ledger import FAILED, LOST, WRONG, Ledger
+from benchmarks.soak.plan import NOBODY, VISIT, Call, Caller, Plan, caller_of, trace_id_of
+from otel_identity import user_session
+
+_EXPECTED_ERRORS = {"disconnect": HungUpError, "timeout": (TimeoutError, httpx.TimeoutException)}
+
+
+class Traffic:
+    def __init__(self, plan: Plan, cluster: Cluster, ledger: Ledger) -> None:
+        self._plan, self._cluster, self._ledger = plan, cluster, ledger
+        self._visits = iter(range(0, plan.most_requests, VISIT))
+        self.users: set[str] = set()
+        self.may_end = False
+        self.ended = False
+
+    @property
+    def replies(self) -> int:
+        return self._ledger.counts["replies"]
+
+    async def run(self) -> None:
+        async with AsyncExitStack() as stack:
+            shared = [await Clients(self._cluster).open(stack) for _ in range(self._plan.clients)]
+            async with asyncio.TaskGroup() as group:
+                for clients in shared * self._plan.callers_per_client:
+                    group.create_task(self._visit_after_visit(clients))
+        self.ended = True
+
+    async def _visit_after_visit(self, clients: Clients) -> None:
+        for first in self._visits:
+            if self.may_end and self.replies >= self._plan.replies:
+                return
+            caller = caller_of(first, self._plan.users)
+            with nullcontext() if caller == NOBODY else user_session(*caller):
+                for number in range(first, first + VISIT):
+                    with trace.use_span(_parent_span(number)):
+                        await self._call(clients, Call.numbered(number, self._plan.workers), caller)
+
+    async def _call(self, clients: Clients, call: Call, caller: Caller) -> None:
+        self._ledger.count("requests")
+        sending = clients.send(call)
+        try:
+            if call.kind == "cancel":
+                sending = asyncio.create_task(sending)
+                asyncio.get_running_loop().call_later(call.patience, sending.cancel)
+                await asyncio.wait([sending])
+                if sending.cancelled():
+                    self._ledger.count(f"{call.route} cancel")
+                    return
+            hops = await sending
+        except _EXPECTED_ERRORS.get(call.kind, ()):
+            self._ledger.count(f"{call.route} {call.kind}")
+        except Exception as error:
+            self._ledger.violation(FAILED, call.route, f"{call}: {error!r}")
+        else:
+            check_reply(self._ledger, call, caller, hops)
+            if caller != NOBODY:
+                self.users.add(caller[0])
+
+
+def check_reply(
+    ledger: Ledger, call: Call, caller: Caller, hops: list[dict[str, Any]] | None
+) -> None:
+    what = f"{call.route} request {call.number}"
+    ledger.count("replies")
+    ledger.count(f"{call.route} replies")
+    ledger.count(f"{call.route} anonymous", caller == NOBODY)
+    ledger.count(f"{call.route} large", call.kind == "large")
+    must_refuse = call.guarded and caller == NOBODY
+    if hops is None:
+        if must_refuse:
+            ledger.count("refused")
+        else:
+            ledger.violation(FAILED if caller == NOBODY else LOST, "a reply", f"{what} got a 401")
+        return
+    if must_refuse:
+        ledger.violation(WRONG, "a reply", f"{what} was admitted without a user")
+    if [hop["worker"].partition("-")[0] for hop in hops] != [call.route, "back", call.route]:
+        ledger.violation(FAILED, "a reply", f"{what} missed a hop: {hops}")
+    for hop in hops:
+        ledger.count("hop reports")
+        ledger.compare(
+            "a reply", f"{what} at {hop['worker']}", (hop["user"], hop["session"]), caller
+        )
+        if (hop["number"], hop["size"]) != (call.number, len(body_of(call))):
+            ledger.violation(FAILED, "a reply", f"{what} got another request's answer: {hop}")
+
+
+def _parent_span(number: int) -> trace.Span:
+    sampled = trace.TraceFlags(trace.TraceFlags.SAMPLED)
+    return trace.NonRecordingSpan(trace.SpanContext(trace_id_of(number), 1, True, sampled))
