@@ -1,6 +1,7 @@
 """Check each span and log line in the process that makes it, so that no outage hides one."""
 
 import logging
+import re
 
 from opentelemetry import trace
 from opentelemetry.sdk.trace import ReadableSpan, SpanProcessor
@@ -67,4 +68,4 @@ def _topic(record: logging.LogRecord) -> str:
     if "Could not fetch the JWKS" in record.getMessage():
         return "JWKS failure"
     error = record.exc_info[0] if record.exc_info else None
-    return f"{record.name}: {error.__name__ if error else str(record.msg)[:60].strip()}"
+    return f"{record.name}: {error.__name__ if error else re.split(r'[(.:%]', str(record.msg))[0]}"

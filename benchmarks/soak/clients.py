@@ -33,7 +33,8 @@ class Clients:
             made = httpx.AsyncClient(timeout=_TIMEOUT, limits=limits, verify=False)
             return await stack.enter_async_context(made)
 
-        self._http = await client()
+        # A client to a worker: the work that httpx does for a request grows with its pool.
+        self._http = [await client() for _ in self._urls["http"]]
         self._a2a = [A2AClient(url, await client()) for url in self._urls["a2a"]]
         self._mcp = [
             await stack.enter_async_context(fastmcp.Client(f"{url}/mcp", timeout=_TIMEOUT))
@@ -53,7 +54,7 @@ class Clients:
 
     async def _by_http(self, call: Call, arguments: dict[str, Any], timeout: float) -> Any:
         url = f"{self._urls['http'][call.worker]}/{'guarded' if call.guarded else 'open'}"
-        response = await self._http.post(
+        response = await self._http[call.worker].post(
             f"{url}?number={call.number}&hold={arguments['hold']}",
             content=arguments["body"],
             timeout=timeout,
@@ -93,7 +94,7 @@ class Clients:
             "accept": "application/json, text/event-stream",
         }
         url = self._urls[call.route][call.worker] + path
-        await self._http.post(url, content=half(), headers=headers)
+        await self._http[call.worker].post(url, content=half(), headers=headers)
 
 
 def body_of(call: Call) -> str:

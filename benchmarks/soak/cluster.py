@@ -13,7 +13,7 @@ from benchmarks.soak.keys import KeyFiles
 from benchmarks.soak.plan import ROUTES, Plan
 from benchmarks.soak.processes import Child, Port
 
-JWKS_REFRESH = 1
+JWKS_REFRESH = 2
 
 
 def clean_environment() -> dict[str, str]:

@@ -5,7 +5,7 @@ import threading
 from collections import Counter
 from typing import Any
 
-from benchmarks.soak.plan import NOBODY, Caller
+from benchmarks.soak.plan import Caller
 
 # A JWT's header or payload, or an ES256 signature by itself.
 TOKEN = re.compile(r"eyJ[\w-]{10,}|(?<![\w-])[\w-]{86}(?![\w-])", re.ASCII)
@@ -35,7 +35,7 @@ class Ledger:
             self.counts[kind] += 1
             examples = self.examples.setdefault(f"{kind} in {place}", [])
             if len(examples) < _MOST_EXAMPLES:
-                examples.append(TOKEN.sub("<token>", detail)[:300])
+                examples.append(re.sub("[^ -~]", "?", TOKEN.sub("<token>", detail)[:300]))
 
     def require(self, holds: object, place: str, claim: str) -> None:
         if not holds:
@@ -43,7 +43,7 @@ class Ledger:
 
     def compare(self, place: str, what: str, seen: Caller, expected: Caller) -> None:
         if seen != expected:
-            kind = LOST if seen == NOBODY else WRONG
+            kind = LOST if expected[0] and not seen[0] else WRONG
             self.violation(kind, place, f"{what}: {seen}, expected {expected}")
 
     def search(self, place: str, text: str) -> None:

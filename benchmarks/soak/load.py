@@ -15,6 +15,7 @@ from benchmarks.soak.cluster import Cluster
 from benchmarks.soak.faults import Faults
 from benchmarks.soak.ledger import Ledger
 from benchmarks.soak.plan import ABORTS, ROUTES, Plan
+from benchmarks.soak.processes import favour_throughput
 from benchmarks.soak.traffic import Traffic
 from otel_identity import instrument
 
@@ -36,6 +37,7 @@ async def run(
     os.environ.update(cluster.signer_env)
     instrument(service_name="callers")
     audit.install(ledger, plan.users)
+    favour_throughput()
     first = {w.name: (await w.get("/soak/ledger"))["resident"] for w in cluster.workers}
 
     traffic, began = Traffic(plan, cluster, ledger), time.monotonic()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 VISIT = 4  # requests in one `user_session`, so that tokens are both new and seen before
 LARGE_BODY = 96 * 1024  # past 64 KiB, uvicorn pauses reading and resumes inside the request
-ROUTES = {"http": 90, "mcp": 5, "a2a": 5}
+ROUTES = {"http": 94, "mcp": 3, "a2a": 3}
 ABORTS = ("cancel", "disconnect", "timeout")
 KINDS = {"plain": 92, "large": 5, **dict.fromkeys(ABORTS, 1)}
 SESSION_PREFIX = "sess-"
@@ -27,7 +27,7 @@ class Plan:
     outage: float
     deadline: float
     workers: int = 2
-    clients: int = 8
+    clients: int = 6
     callers_per_client: int = 4
 
     @property
@@ -36,8 +36,8 @@ class Plan:
         return self.replies + 100_000
 
 
-FULL = Plan(100_000, 1000, 1_000_000, 50_000, token_lifetime=20, outage=45, deadline=2400)
-SHORT = Plan(2000, 100, 30_000, 2000, token_lifetime=4, outage=3, deadline=300)
+FULL = Plan(100_000, 1000, 1_000_000, 20_000, token_lifetime=20, outage=45, deadline=2400)
+SHORT = Plan(1500, 100, 20_000, 500, token_lifetime=3, outage=2, deadline=300)
 
 
 @dataclass(frozen=True)

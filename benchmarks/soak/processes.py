@@ -1,11 +1,13 @@
 """Child processes that cannot outlive their parent."""
 
+import gc
 import os
 import socket
 import subprocess
 import sys
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -42,6 +44,16 @@ class Child:
 
     def last_words(self) -> str:
         return "\n".join(self.output.read_text(errors="replace").splitlines()[-15:])
+
+
+def favour_throughput() -> None:
+    """A dozen busy processes share few cores. Call it once the imports are done."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+    if hasattr(os, "SCHED_BATCH"):
+        # A process that wakes another then keeps its core, and its warm caches.
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def exit_with_parent() -> None:

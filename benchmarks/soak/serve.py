@@ -6,7 +6,7 @@ import sys
 
 import uvicorn
 
-from benchmarks.soak.processes import exit_with_parent
+from benchmarks.soak.processes import exit_with_parent, favour_throughput
 
 
 def main(service: str, fd: str) -> None:
@@ -16,6 +16,7 @@ def main(service: str, fd: str) -> None:
     config = uvicorn.Config(
         app, loop="asyncio", http="h11", log_config=None, timeout_keep_alive=3600
     )
+    favour_throughput()
     uvicorn.Server(config).run([socket.socket(fileno=int(fd))])
 
 

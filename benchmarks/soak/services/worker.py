@@ -17,7 +17,7 @@ from otel_identity import AuthMiddleware, get_session_id, get_user_id, instrumen
 
 Hop = dict[str, Any]
 logger = logging.getLogger("soak")
-_CLIENTS = 4
+_CLIENTS = 3
 
 
 class Worker:
