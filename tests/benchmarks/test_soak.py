@@ -1,0 +1,201 @@
+import logging
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from opentelemetry import trace
+from opentelemetry.sdk.trace import TracerProvider
+
+from benchmarks.soak.audit import LogAudit, SpanAudit
+from benchmarks.soak.ledger import FAILED, LEAK, LOST, MEMORY, VIOLATIONS, WRONG, Ledger
+from benchmarks.soak.memory import Memory
+from benchmarks.soak.plan import FULL, NOBODY, Call, caller_of, trace_id_of
+from benchmarks.soak.plants import PLANTS
+from benchmarks.soak.processes import ROOT
+from benchmarks.soak.resident import MB
+from benchmarks.soak.traffic import check_reply
+from otel_identity import create_token
+from otel_identity.tokens.key_generation import new_pair
+
+COMMAND = [sys.executable, "-m", "benchmarks.soak", "--short"]
+NUMBER, ANONYMOUS, USERS = 4, 0, 10
+CALLER = caller_of(NUMBER, USERS)
+SEEN = [
+    (NUMBER, CALLER, {}),
+    (NUMBER, ("mallory", CALLER[1]), {WRONG}),
+    (NUMBER, (CALLER[0], "sess-other"), {WRONG}),
+    (NUMBER, NOBODY, {LOST}),
+    (NUMBER, (None, CALLER[1]), {LOST}),
+    (ANONYMOUS, NOBODY, {}),
+    (ANONYMOUS, CALLER, {WRONG}),
+    (ANONYMOUS, (None, CALLER[1]), {WRONG}),
+]
+
+
+@pytest.fixture
+def ledger():
+    return Ledger()
+
+
+def found(ledger):
+    return {kind for kind in VIOLATIONS if ledger.counts[kind]}
+
+
+def call(number=NUMBER, guarded=False):
+    return Call(number, "http", "plain", 0, 0, guarded)
+
+
+def hops(number):
+    user, session = caller_of(number, USERS)
+    hop = {"number": number, "size": 5, "user": user, "session": session}
+    return [{**hop, "worker": name} for name in ("http-0", "back-0", "http-0")]
+
+
+def start_span(ledger, number, attributes):
+    provider = TracerProvider(shutdown_on_exit=False)
+    provider.add_span_processor(SpanAudit(ledger, USERS))
+    parent = trace.SpanContext(trace_id_of(number), 1, True, trace.TraceFlags(1))
+    context = trace.set_span_in_context(trace.NonRecordingSpan(parent))
+    return provider.get_tracer("test").start_span("work", context, attributes=attributes)
+
+
+def log(ledger, number, caller, **more):
+    user, session = (each or "-" for each in caller)
+    ids = {"user_id": user, "session_id": session, "trace_id": f"{trace_id_of(number):032x}"}
+    record = logging.makeLogRecord({"levelno": logging.INFO, **ids, **more})
+    LogAudit(ledger, USERS).emit(record)
+
+
+@pytest.mark.parametrize("hop", range(3))
+@pytest.mark.parametrize(("number", "seen", "expected"), SEEN)
+def test_a_reply_is_checked_at_every_hop(ledger, hop, number, seen, expected):
+    reply = hops(number)
+    reply[hop].update(user=seen[0], session=seen[1])
+    check_reply(ledger, call(number), caller_of(number, USERS), reply)
+    assert found(ledger) == set(expected)
+
+
+@pytest.mark.parametrize(
+    ("number", "reply", "expected"),
+    [
+        (ANONYMOUS, None, {}),
+        (ANONYMOUS, hops(ANONYMOUS), {WRONG}),
+        (NUMBER, None, {LOST}),
+        (NUMBER, [], {FAILED}),
+        (NUMBER, hops(NUMBER + 1), {FAILED}),
+    ],
+)
+def test_a_guarded_path_must_refuse_nobody_and_answer_a_user(ledger, number, reply, expected):
+    check_reply(ledger, call(number, guarded=True), caller_of(number, USERS), reply)
+    assert found(ledger) == set(expected)
+
+
+@pytest.mark.parametrize(("number", "seen", "expected"), SEEN)
+def test_a_spans_ids_are_checked(ledger, number, seen, expected):
+    attributes = {name: v for name, v in zip(("user.id", "session.id"), seen, strict=True) if v}
+    start_span(ledger, number, attributes).end()
+    assert found(ledger) == set(expected)
+
+
+@pytest.mark.parametrize(("number", "seen", "expected"), SEEN)
+def test_a_log_lines_ids_are_checked(ledger, number, seen, expected):
+    log(ledger, number, seen)
+    assert found(ledger) == set(expected)
+
+
+@pytest.mark.parametrize(
+    "leak",
+    [
+        lambda span, token: span.update_name(token),
+        lambda span, token: span.set_attribute("headers", [token]),
+        lambda span, token: span.record_exception(ValueError(token)),
+        lambda span, token: span.set_status(trace.StatusCode.ERROR, token),
+    ],
+)
+def test_a_token_is_found_anywhere_in_a_span(ledger, leak):
+    span = start_span(ledger, ANONYMOUS, {})
+    leak(span, create_token("alice", "s1"))
+    span.end()
+    assert found(ledger) == {LEAK}
+
+
+@pytest.mark.parametrize("field", ["msg", "extra"])
+@pytest.mark.parametrize("part", range(3))
+def test_each_part_of_a_token_is_found_in_a_log_and_not_repeated(ledger, monkeypatch, field, part):
+    monkeypatch.setenv("JWT_PRIVATE_KEY", new_pair("ES256")[0])
+    text = create_token("alice", "s1").split(".")[part]
+    log(ledger, ANONYMOUS, NOBODY, **{field: text})
+    assert found(ledger) == {LEAK}
+    assert text not in str(ledger.dump())
+
+
+@pytest.mark.parametrize(
+    ("megabytes", "expected"),
+    [([50, *[55] * 10], {}), ([50, *[71] * 10], {MEMORY}), (range(50, 61), {MEMORY})],
+)
+def test_memory_must_be_both_small_and_flat(ledger, megabytes, expected):
+    Memory("tokens", 1, [size * MB for size in megabytes]).judge(ledger)
+    assert found(ledger) == set(expected)
+
+
+def test_the_full_run_has_every_user():
+    assert len({caller_of(n, FULL.users)[0] for n in range(FULL.replies)} - {None}) == 1000
+
+
+def test_bugs_planted_in_a_real_server_fail_the_run():
+    plants = [f"--plant={plant}" for plant in PLANTS]
+    command = [*COMMAND, "--skip=faults", "--skip=memory", *plants]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 1
+    titles = set(re.findall(r"^(.+):$", done.stdout, re.MULTILINE))
+    places = ("a reply", "a span", "a log line")
+    assert titles == {
+        *(f"{kind} in {place}" for kind in (WRONG, LOST) for place in places),
+        *(f"{LEAK} in {place}" for place in ("a span", "a log line", "an export")),
+    }, done.stdout + done.stderr
+    assert "eyJ" not in done.stdout + done.stderr
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
+def children_of(pid):
+    children = []
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(FileNotFoundError, ProcessLookupError):
+            if stat.read_text().rpartition(") ")[2].split()[1] == str(pid):
+                children.append(stat.parent.name)
+    return children
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_no_process_outlives_the_run(stop, tmp_path):
+    env = {**os.environ, "TMPDIR": str(tmp_path)}
+    with subprocess.Popen(
+        COMMAND,
+        cwd=ROOT,
+        env=env,
+        stdout=subprocess.DEVNULL,
+        # A shell's background jobs ignore Ctrl-C, and so would their children.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as run:
+        try:
+            while len(children := children_of(run.pid)) < 12:
+                assert run.poll() is None
+                time.sleep(0.05)
+        finally:
+            run.send_signal(stop)
+    assert run.returncode == (130 if stop == signal.SIGINT else -stop)
+    while any(map(is_running, children)):
+        time.sleep(0.05)
