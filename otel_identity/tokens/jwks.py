@@ -49,21 +49,28 @@ class RemoteKeys:
 
     def find(self, algorithm: str, kid: str | None) -> list[Key]:
         """The keys that fit a token's header. If there are none, fetch again and look again."""
+        as_of = self._fetched_at
         if found := _matching(self._usable(), algorithm, kid):
             return found
-        fetch = self.refresh((algorithm, kid))
+        fetch = self.refresh(as_of, (algorithm, kid))
         if fetch is not None:
             if _on_event_loop():
                 raise KeysPendingError(fetch)
             fetch.result()
         return _matching(self._usable(), algorithm, kid)
 
-    def refresh(self, wanted: tuple[str, str | None] | None = None) -> Future[None] | None:
-        """Start a fetch or join the one under way. None while cooling down."""
+    def refresh(
+        self, as_of: float = -math.inf, wanted: tuple[str, str | None] | None = None
+    ) -> Future[None] | None:
+        """Start a fetch or join the one under way.
+
+        None while cooling down, or if a fetch has ended since the caller looked, `as_of`.
+        """
         if self._pid != os.getpid():  # A fork copies the fetch under way, but not its thread.
             self._pid, self._fetch, self._lock = os.getpid(), None, threading.Lock()
         with self._lock:
-            if self._fetch is None and time.monotonic() >= self._quiet_until:
+            due = self._fetched_at == as_of and time.monotonic() >= self._quiet_until
+            if self._fetch is None and due:
                 fetch = self._fetch = Future()
                 fetch.set_running_or_notify_cancel()  # So that one waiter cannot cancel it for all.
                 # A socket time-out alone would let a server that drips bytes hold us for ever.
@@ -77,9 +84,10 @@ class RemoteKeys:
             return self._fetch
 
     def _usable(self) -> frozenset[Key]:
-        age = time.monotonic() - self._fetched_at
+        as_of = self._fetched_at
+        age = time.monotonic() - as_of
         if age > self._settings.jwks_refresh and self._held:
-            self.refresh()
+            self.refresh(as_of)
         return self._held if age <= self._settings.jwks_max_stale else frozenset()
 
     def _run(
@@ -108,7 +116,8 @@ class RemoteKeys:
                 return
             now = time.monotonic()
             if keys:
-                self._keys, self._held, self._fetched_at = keys, frozenset(keys.values()), now
+                self._keys, self._held = keys, frozenset(keys.values())
+                self._fetched_at = now  # Last, as readers take no lock and read it first.
             if missed or not keys:
                 # With no keys at all every request fails, so try again sooner.
                 self._quiet_until = now + (COOLDOWN if self._held else min(COOLDOWN, 1))

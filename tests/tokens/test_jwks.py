@@ -131,3 +131,18 @@ def test_secrets_and_encryption_keys_in_a_jwks_are_ignored(provider):
     assert accepts(authenticator, provider.token())
     assert not accepts(authenticator, provider.token("for-encryption"))
     assert not accepts(authenticator, foreign("x" * 33, headers={"kid": "h"}))
+
+
+def test_a_miss_that_races_with_the_end_of_a_fetch_starts_no_other(provider, monkeypatch):
+    provider.open.clear()
+    authenticator, matching = JWTAuthenticator(jwks_url=provider.url), jwks._matching
+
+    def miss_and_then_let_the_fetch_end(*args):
+        monkeypatch.setattr(jwks, "_matching", matching)
+        provider.open.set()
+        assert accepts(authenticator, provider.token(sub="bob"))
+        return []
+
+    monkeypatch.setattr(jwks, "_matching", miss_and_then_let_the_fetch_end)
+    assert accepts(authenticator, provider.token())
+    assert provider.fetches == 1
