@@ -2,7 +2,8 @@
 
 import math
 import time
-from typing import NoReturn
+import weakref
+from typing import Any, NamedTuple, NoReturn
 
 from otel_identity import labels, settings
 from otel_identity.errors import Reason, TokenError
@@ -17,6 +18,14 @@ from otel_identity.tokens.verifying import own_verifier
 _FRESH_FOR = 60
 
 
+class OpenRequest(NamedTuple):
+    """How the propagator knows the request that a binding was made for."""
+
+    headers: object
+    host: str | None
+    other_baggage: list[str]
+
+
 class Binding:
     """What the context holds. With no `received` token, it mints and renews its own."""
 
@@ -26,8 +35,9 @@ class Binding:
     anonymous_session: str | None = None  # for spans and logs only
     bearer: str | None = None  # the caller's own credential, for passthrough_hosts
     sealed_at: int | None = None  # when the chain of jobs that led here began
-    request_host: str | None = None  # see IdentityPropagator.extract
+    request: OpenRequest | None = None  # until its response starts
     left_in: int | None = None  # the task or thread in which its block has ended
+    last_logged: tuple[weakref.ref[Any], dict[str, str]] | None = None
     _minted: tuple[str, float, Key | None] | None = None
     _span_attributes: dict[str, str] | None = None
     _log_fields: dict[str, str] | None = None
@@ -117,4 +127,4 @@ class Binding:
     def end(self) -> None:
         """Become nobody, in every context that still holds this binding."""
         self.identity = self._received = self._minted = self.bearer = None
-        self._span_attributes = self._log_fields = None
+        self._span_attributes = self._log_fields = self.last_logged = None

@@ -4,8 +4,8 @@ import asyncio
 import os
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager
-from typing import Any, cast
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 from opentelemetry import context, trace
 from opentelemetry.context import Context
@@ -16,15 +16,16 @@ from otel_identity.errors import AuthRequiredError, InsufficientScopeError
 from otel_identity.identity import Identity, with_session
 
 _KEY = context.create_key("otel-identity")
+_IN_PLACE = nullcontext()
 
 
 def current_binding(ctx: Context | None = None) -> Binding | None:
-    return cast("Binding | None", (context.get_current() if ctx is None else ctx).get(_KEY))
+    return (context.get_current() if ctx is None else ctx).get(_KEY)  # type: ignore[return-value]
 
 
 def with_binding(binding: Binding | None, ctx: Context | None = None) -> Context:
     """A copy of `ctx`, or of the current context, that holds `binding`."""
-    return Context({**(context.get_current() if ctx is None else ctx), _KEY: binding})
+    return Context(context.get_current() if ctx is None else ctx, **{_KEY: binding})
 
 
 class bound:  # noqa: N801 - used like a function
@@ -55,6 +56,11 @@ class bound:  # noqa: N801 - used like a function
                 return
         if self._binding is not None:
             self._binding.end()
+
+
+def rebound(binding: Binding) -> AbstractContextManager[Any]:
+    """`bound`, for a layer that usually finds its binding in place already."""
+    return _IN_PLACE if current_binding() is binding else bound(binding)
 
 
 def without_rewinding(detach: Callable[[Any, Any], None]) -> Callable[[Any, Any], None]:

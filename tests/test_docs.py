@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import otel_identity
+from otel_identity import settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -45,3 +46,8 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_api_page():
     text = (ROOT / "docs/api.md").read_text()
     assert [name for name in otel_identity.__all__ if name not in text] == []
+
+
+def test_every_setting_is_in_the_settings_page():
+    text = (ROOT / "docs/settings.md").read_text()
+    assert [name for name in settings.VARIABLES if name.removesuffix("_FILE") not in text] == []

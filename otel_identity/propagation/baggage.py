@@ -51,6 +51,8 @@ def join(token: str | None, others: list[str]) -> str:
     """The token goes first, so that a size limit, here or further on, drops the others."""
     if token is None:
         return ",".join(others)
+    if not others:
+        return _PREFIX + token
     members = [_PREFIX + token]
     room = limits.BAGGAGE_BYTES - len(members[0])
     for member in others[: limits.BAGGAGE_MEMBERS - 1]:

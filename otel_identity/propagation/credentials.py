@@ -63,19 +63,21 @@ class Credentials:
     def __init__(self) -> None:
         self.headers: RawHeaders | None = None
         self.by_name: dict[str, str] = {}
+        self.other_baggage: list[str] = []
         self._sent: str | TokenError | None = None
         self._token: str | TokenError | None = None  # `_sent`, where the policy accepts one
 
     def read(self, headers: RawHeaders) -> RawHeaders:
         """Take the token out of `headers`, and return what is left."""
         rest = [item for item in headers if item[0].lower() != b"baggage"]
+        others: list[str] = []
         if len(rest) < len(headers):
             token, others = baggage.split(v for name, v in headers if name.lower() == b"baggage")
             if token is not None:
                 self._sent = token
             if others:
                 rest.append((b"baggage", baggage.join(None, others).encode()))
-        self.headers, self.by_name = list(rest), as_dict(rest)
+        self.headers, self.by_name, self.other_baggage = list(rest), as_dict(rest), others
         return rest
 
     @property

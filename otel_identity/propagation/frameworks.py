@@ -10,7 +10,7 @@ from otel_identity.propagation import inbound, server_span
 from otel_identity.propagation.asgi import REQUEST_TYPES, Receive, Scope, Send
 from otel_identity.propagation.middleware import policy_inside
 from otel_identity.propagation.refusing import run_and_refuse
-from otel_identity.session import bound, current_binding
+from otel_identity.session import current_binding, rebound
 from otel_identity.telemetry.shutdown import flushing
 
 Call = Callable[..., Awaitable[None]]
@@ -76,7 +76,7 @@ def _innermost(call: Call) -> Call:
             await call(middleware, scope, receive, send)
             return
         # A propagator that was set after ours makes the span's context without the binding.
-        with bound(current_binding() or request.binding):
+        with rebound(current_binding() or request.binding):
             await run_and_refuse(partial(call, middleware), scope, receive, send)
 
     return wrapper

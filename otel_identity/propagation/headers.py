@@ -9,8 +9,11 @@ SESSION_HEADER = b"x-session-id"
 SESSION_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:-]{0,127}")
 
 
-def as_dict(headers: Iterable[tuple[bytes, bytes]]) -> dict[str, str]:
+def as_dict(headers: RawHeaders) -> dict[str, str]:
     """With lower-case keys. A repeated header is joined, so two credentials make no valid one."""
+    single = {name.decode("latin-1").lower(): value.decode("latin-1") for name, value in headers}
+    if len(single) == len(headers):
+        return single
     values: dict[str, list[str]] = {}
     for name, value in headers:
         values.setdefault(name.decode("latin-1").lower(), []).append(value.decode("latin-1"))

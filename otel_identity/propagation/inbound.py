@@ -3,13 +3,13 @@
 from opentelemetry import context
 from opentelemetry.context import Context
 
-from otel_identity.binding import Binding
+from otel_identity.binding import Binding, OpenRequest
 from otel_identity.errors import Reason
 from otel_identity.propagation import replies
 from otel_identity.propagation.asgi import RESPONSE_STARTS, App, Message, Receive, Scope, Send
 from otel_identity.propagation.credentials import Credentials, Policy
 from otel_identity.propagation.headers import SESSION_HEADER, SESSION_ID, RawHeaders
-from otel_identity.session import bound, current_binding
+from otel_identity.session import bound, current_binding, rebound
 from otel_identity.telemetry import logs, verdicts
 
 _SCOPE_KEY = "otel_identity"
@@ -47,12 +47,13 @@ class Inbound:
             return
         self.policy = policy
         binding = await self.credentials.judge(policy)
-        self.binding.request_host, self.binding = None, binding
-        binding.request_host = self.credentials.by_name.get("host")
+        self.binding.request, self.binding = None, binding
+        host = self.credentials.by_name.get("host")
+        binding.request = OpenRequest(scope["headers"], host, self.credentials.other_baggage)
 
     def report(self) -> None:
         """Count and log the last verdict, once."""
-        self.binding.request_host = None
+        self.binding.request = None
         reason = self.binding.reason
         # Without AuthMiddleware, a Bearer token that is not ours is the application's business.
         expected = self.guarded or self.credentials.has_token
@@ -110,7 +111,7 @@ async def enter(
         # The server writes its access log in this call, perhaps from outside the layer that
         # identified the caller.
         binding = current_binding()
-        with bound(request.binding if binding is first or binding is None else binding):
+        with rebound(request.binding if binding is first or binding is None else binding):
             request.report()
             return await send(
                 _echo_session(message, request.binding) if request.guarded else message

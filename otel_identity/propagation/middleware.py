@@ -9,7 +9,7 @@ from otel_identity.propagation.asgi import REQUEST_TYPES, App, Receive, Scope, S
 from otel_identity.propagation.credentials import DEFAULT_POLICY, Policy
 from otel_identity.propagation.refusing import refuse, run_and_refuse
 from otel_identity.propagation.server_span import ServerSpan
-from otel_identity.session import bound, current_binding, tag_span
+from otel_identity.session import bound, current_binding, rebound, tag_span
 from otel_identity.telemetry.shutdown import flushing
 from otel_identity.tokens.authenticator import Authenticator, bearer_schemes
 from otel_identity.tokens.revocation import RevocationCheck
@@ -76,7 +76,7 @@ class AuthMiddleware:
             return
         app = self._card if path in well_known.AGENT_CARD_PATHS else self.app
         # Another propagator than ours may have made the span's context, without the binding.
-        with bound(request.binding):
+        with rebound(request.binding):
             await run_and_refuse(app, scope, receive, send)
 
     async def _card(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -36,18 +36,19 @@ class IdentityPropagator(TextMapPropagator):
         getter: Getter[CarrierT] = default_getter,
     ) -> Context:
         """The identity comes from `carrier` alone: without a good token, it is nobody."""
+        ambient = current_binding()
+        request = ambient.request if ambient else None
+        # A server's instrumentation extracts after `inbound` has taken the token out of the
+        # request and judged it. Most pass the ASGI scope itself.
+        if request and isinstance(carrier, dict) and carrier.get("headers") is request.headers:
+            context = self._extract_others(carrier, context, getter, request.other_baggage)
+            return with_binding(ambient, context)
         token, others = baggage.split(_get(getter, carrier, baggage.HEADER))
         context = self._extract_others(carrier, context, getter, others)
         if token is not None:
             return with_binding(_verify(token), context)
-        # A server's instrumentation extracts after `inbound` has taken the token out of the
-        # request and judged it. The Host header tells that request from a message read during it.
-        ambient = current_binding()
-        if (
-            ambient is not None
-            and ambient.request_host is not None
-            and [ambient.request_host] == _get(getter, carrier, "host")
-        ):
+        # For the rest, the Host header tells the request from a message that is read during it.
+        if request and [request.host] == _get(getter, carrier, "host"):
             return with_binding(ambient, context)
         return with_binding(Binding.missing(), context)
 
@@ -58,6 +59,7 @@ class IdentityPropagator(TextMapPropagator):
         setter: Setter[CarrierT] = default_setter,
     ) -> None:
         """The destination is unknown here, so the token is added only inside `trusted_peer()`."""
+        context = get_current() if context is None else context
         others = self._inject_others(carrier, context, setter)
         granted = trust.get()
         token = outgoing_token(current_binding(context)) if granted and granted.open else None
@@ -71,10 +73,11 @@ class IdentityPropagator(TextMapPropagator):
     def _extract_others(
         self, carrier: Any, context: Context | None, getter: Getter[Any], others: list[str]
     ) -> Context | None:
+        context = get_current() if context is None else context
         if others:
             context = _STOCK.extract({baggage.HEADER: ",".join(others)}, context)
         # A stock propagator that ran before us has put the token where span processors copy it.
-        if baggage.MEMBER in otel_baggage.get_all(context):
+        if context and baggage.MEMBER in otel_baggage.get_all(context):
             context = otel_baggage.remove_baggage(baggage.MEMBER, context)
         return context
 
@@ -107,7 +110,7 @@ class AroundPropagator(IdentityPropagator):
 
     def _inject_others(self, carrier: Any, context: Context | None, setter: Any) -> list[str]:
         writer = _Writer(setter)
-        self.inner.inject(carrier, get_current() if context is None else context, writer)
+        self.inner.inject(carrier, context, writer)
         return baggage.split(writer.baggage)[1] if writer.baggage else []
 
 
@@ -141,7 +144,7 @@ def _get(getter: Getter[Any], carrier: Any, key: str) -> list[Any]:
     if getter is default_getter and type(carrier) is dict:
         # The default getter is slow on a plain string, and would take bytes apart.
         value = carrier.get(key)
-        if isinstance(value, str | bytes):
+        if isinstance(value, (str, bytes)):
             return [value]
     with suppress(Exception):
         return getter.get(carrier, key) or []

@@ -1,6 +1,7 @@
 """The two ids, and the trace id, on every log record."""
 
 import logging
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -21,13 +22,20 @@ _NOBODY = {"user_id": NOBODY, "session_id": NOBODY}
 
 
 def current_fields() -> dict[str, str]:
+    """Shared between records: do not change it."""
     ctx = context.get_current()
     binding = current_binding(ctx)
+    # A context never changes, so the fields of its last record still hold.
+    if binding is not None and (last := binding.last_logged) and last[0]() is ctx:
+        return last[1]
     trace_id = trace.get_current_span(ctx).get_span_context().trace_id
-    return {
+    fields = {
         **(binding.log_fields if binding else _NOBODY),
-        "trace_id": f"{trace_id:032x}" if trace_id else NOBODY,
+        "trace_id": trace_id.to_bytes(16).hex() if trace_id else NOBODY,
     }
+    if binding is not None:
+        binding.last_logged = weakref.ref(ctx), fields
+    return fields
 
 
 def label_error(error: Exception, binding: Binding) -> None:
@@ -46,9 +54,16 @@ def _with_fields(make_record: Callable[..., logging.LogRecord]) -> Callable[...,
         record = make_record(*args, **kwargs)
         fields = current_fields()
         if record.exc_info and current_binding() is None:
-            fields.update(_fields_of(record.exc_info))
-        for name, value in fields.items():
-            record.__dict__.setdefault(name, value)
+            fields = {**fields, **_fields_of(record.exc_info)}
+        given = record.__dict__
+        if (
+            "user_id" in given
+            or "session_id" in given
+            or "trace_id" in given
+            or "user_hash" in given
+        ):
+            fields = {name: value for name, value in fields.items() if name not in given}
+        given.update(fields)
         if record.levelno < logging.INFO:
             redaction.scrub_wire_dump(record)
         return record
@@ -58,4 +73,4 @@ def _with_fields(make_record: Callable[..., logging.LogRecord]) -> Callable[...,
 
 def _fields_of(exc_info: Any) -> Any:
     error = exc_info[1] if isinstance(exc_info, tuple) and len(exc_info) > 1 else None
-    return vars(error).pop(_ERROR_FIELDS, ()) if isinstance(error, Exception) else ()
+    return vars(error).pop(_ERROR_FIELDS, {}) if isinstance(error, Exception) else {}

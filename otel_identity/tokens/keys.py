@@ -4,10 +4,12 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jwt
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
+from jwt.algorithms import HMACAlgorithm
 from jwt.utils import base64url_encode
 
 # The first of each kind is what a key is used for when no algorithm is set.
@@ -17,6 +19,13 @@ _CURVES = {"secp256r1": ("ES256",), "secp384r1": ("ES384",), "secp521r1": ("ES51
 ALGORITHMS = (*_HMAC, *_RSA, "ES256", "ES384", "ES512", "EdDSA")
 LEAST_RSA_BITS = 2048
 _THUMBPRINTED: tuple[str, ...] = ("crv", "e", "kty", "n", "x", "y")
+
+
+class _LoadedSecret(HMACAlgorithm):
+    """At every decode PyJWT checks that a secret is no public key. We ran that on loading."""
+
+    def prepare_key(self, key: Any) -> Any:
+        return key
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +40,15 @@ class Key:
     @property
     def is_secret(self) -> bool:
         return self.algorithm in _HMAC
+
+    @cached_property
+    def for_decode(self) -> Any:
+        """What to give `jwt.decode`."""
+        if not self.is_secret:
+            return self.public
+        jwk = jwt.PyJWK({"kty": "oct", "k": base64url_encode(self.public).decode()}, self.algorithm)
+        jwk.Algorithm = _LoadedSecret(getattr(HMACAlgorithm, f"SHA{self.algorithm[2:]}"))
+        return jwk
 
 
 def algorithms_for(public: object) -> tuple[str, ...]:

@@ -109,7 +109,7 @@ class Verifier:
             try:
                 claims = self._jwt.decode(
                     token,
-                    key.public,
+                    key.for_decode,
                     [key.algorithm],
                     audience=self._audience,
                     issuer=self._issuer,

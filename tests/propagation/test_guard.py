@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import httpx2
+import jwt
 import pytest
 from opentelemetry import baggage, context, propagate
 from opentelemetry.instrumentation.httpx import HTTPXClientInstrumentor
@@ -152,3 +153,13 @@ def test_a_shared_sync_client_keeps_each_callers_identity(instrumented, serve):
 
     with httpx.Client() as client, ThreadPoolExecutor(8) as pool:
         assert list(pool.map(call, USERS)) == USERS
+
+
+async def test_an_origin_signs_once_for_each_binding(hosts, client, monkeypatch):
+    ours, _ = hosts
+    signed, encode = [], jwt.encode
+    monkeypatch.setattr(jwt, "encode", lambda *args: signed.append(1) or encode(*args))
+    with user_session("alice", "s1"):
+        assert not signed
+        await asyncio.gather(*(client.get(ours.url) for _ in range(5)))
+    assert (len(signed), len(ours.requests)) == (1, 5)

@@ -44,3 +44,17 @@ def test_an_id_cannot_forge_a_line_or_a_field(logs, evil):
 def test_compressed_http2_headers_are_not_logged(logs):
     logging.getLogger("hpack.hpack").debug("Encoded header block to %s", b"\x82\x86huffman")
     assert logs.messages == ["[REDACTED]"]
+
+
+def test_the_fields_follow_each_change_of_span_and_user(logs):
+    tracer = trace.get_tracer("test")
+    with user_session("alice", "s1"):
+        for _ in range(3):
+            with tracer.start_as_current_span("x"):
+                logger.info("one")
+                logger.info("two", extra={"user_id": "mine"})
+                logger.info("three")
+                with user_session("bob", "s2"):
+                    logger.info("four")
+    assert [record.user_id for record in logs.records] == ["alice", "mine", "alice", "bob"] * 3
+    assert len({record.trace_id for record in logs.records}) == 3

@@ -1,0 +1,1 @@
+"""Each piece of work beside its stock counterpart, in one run. See docs/performance.md."""

@@ -1,0 +1,66 @@
+"""Measure each piece of work beside its stock counterpart, and print the ratios."""
+
+import argparse
+import os
+import platform
+from collections.abc import Callable, Iterator
+
+from benchmarks.speed import authenticators, chain, hops, imports, ratios, telemetry
+from otel_identity import instrument
+from otel_identity.tokens.key_generation import new_secret
+
+
+def _hops(rounds: int) -> Iterator[str]:
+    yield hops.seen_token(rounds).row("Hop, token seen before", at_most=0.5)
+    yield hops.seen_token(rounds, with_trace=True).row("  with traceparent on both sides")
+    for algorithm in ("HS256", "ES256"):
+        yield hops.new_token(algorithm, rounds).row(f"Hop, new {algorithm} token", at_most=1.0)
+
+
+def _chain(rounds: int) -> Iterator[str]:
+    same_spans, no_ids = chain.throughput(rounds)
+    yield same_spans.row("Chain, requests a second", at_least=0.95)
+    yield no_ids.row("  beside stock with no ids at all", at_least=0.95)
+
+
+def _telemetry(rounds: int) -> Iterator[str]:
+    yield telemetry.span(rounds).row("Span with the two ids", at_most=1.0)
+    yield telemetry.log_record(rounds).row("Log record with the ids", at_most=1.15)
+
+
+def _others(rounds: int) -> Iterator[str]:
+    for seen, name in ((False, "new"), (True, "seen")):
+        comparison = authenticators.provider_token(rounds, seen=seen)
+        yield comparison.row(f"JWTAuthenticator, {name} RS256 token")
+    yield hops.growth(rounds).row("Each KiB of a 64 KiB header, and of 4")
+    yield imports.import_time(max(rounds // 4, 2)).row("Import, beside jwt and the trace API")
+    sizes = ", ".join(f"{name} {size}" for name, size in hops.header_sizes().items())
+    yield f"\nBaggage header, in bytes: {sizes}"
+
+
+GROUPS: dict[str, Callable[[int], Iterator[str]]] = {
+    "hops": _hops,
+    "chain": _chain,
+    "telemetry": _telemetry,
+    "others": _others,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("--only", choices=GROUPS, action="append", help="may be repeated")
+    parser.add_argument("--rounds", type=int, default=60, help="default: %(default)s")
+    options = parser.parse_args()
+    for name in [name for name in os.environ if name.startswith(("JWT_", "OTEL_"))]:
+        del os.environ[name]
+    os.environ["JWT_SECRET"] = new_secret()
+    instrument()
+    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
+    print(ratios.HEADING)
+    for name in options.only or GROUPS:
+        for row in GROUPS[name](options.rounds):
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

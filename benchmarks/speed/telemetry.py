@@ -1,0 +1,70 @@
+"""What the two ids add to a span and to a log record."""
+
+import logging
+import os
+
+from opentelemetry import baggage, context, trace
+from opentelemetry.processor.baggage import ALLOW_ALL_BAGGAGE_KEYS, BaggageSpanProcessor
+from opentelemetry.sdk.trace import SpanProcessor, TracerProvider
+
+from benchmarks.speed.hops import SESSION, USER
+from benchmarks.speed.ratios import Comparison, compare, per_item
+from otel_identity import LOG_FORMAT, instrument, uninstrument, user_session
+from otel_identity.telemetry.spans import IdentitySpanProcessor
+
+
+def span(rounds: int) -> Comparison:
+    def timed(processor: SpanProcessor) -> float:
+        provider = TracerProvider(shutdown_on_exit=False)
+        provider.add_span_processor(processor)
+        tracer = provider.get_tracer("benchmark")
+        assert dict(tracer.start_span("check").attributes) == {
+            "user.id": USER,
+            "session.id": SESSION,
+        }
+        return per_item(lambda name: tracer.start_span(name).end(), ["work"] * 300)
+
+    def ours() -> float:
+        with user_session(USER, SESSION):
+            return timed(IdentitySpanProcessor())
+
+    def theirs() -> float:
+        ids = baggage.set_baggage("session.id", SESSION, baggage.set_baggage("user.id", USER))
+        token = context.attach(ids)
+        try:
+            return timed(BaggageSpanProcessor(ALLOW_ALL_BAGGAGE_KEYS))
+        finally:
+            context.detach(token)
+
+    return compare(ours, theirs, rounds)
+
+
+def log_record(rounds: int) -> Comparison:
+    """The same line both ways, through a real handler. Without us, the ids are constant text."""
+    logger, tracer = logging.getLogger("benchmark"), trace.get_tracer("benchmark")
+    logger.propagate = False
+    logger.setLevel(logging.INFO)
+    constants = {"user_id": USER, "session_id": SESSION, "trace_id": "0" * 32}
+    constant_format = LOG_FORMAT
+    for name, value in constants.items():
+        constant_format = constant_format.replace(f"%({name})s", value)
+
+    def timed(log_format: str) -> float:
+        with (
+            open(os.devnull, "w") as sink,
+            user_session(USER, SESSION),
+            tracer.start_as_current_span("x"),
+        ):
+            handler = logging.StreamHandler(sink)
+            handler.setFormatter(logging.Formatter(log_format))
+            logger.handlers = [handler]
+            return per_item(lambda number: logger.info("step %d", number), range(500))
+
+    def theirs() -> float:
+        uninstrument()
+        try:
+            return timed(constant_format)
+        finally:
+            instrument()
+
+    return compare(lambda: timed(LOG_FORMAT), theirs, rounds)
