@@ -34,6 +34,12 @@ bench: .venv/.dev
 soak: .venv/.dev
 	$(BIN)/python -m benchmarks.soak $(ARGS)
 
+fuzz: .venv/.fuzz
+	$(BIN)/python -m fuzz $(ARGS)
+
+release-check: .venv/.release
+	.ci/release-check $(ARGS)
+
 peers: $(if $(call have,go),$(GO_PEERS)) $(if $(call have,npm),$(NODE_PEERS))
 	@for name in go node npm redis-server chromium; do \
 		command -v $$name >/dev/null || \
@@ -63,3 +69,11 @@ $(NODE_PEERS): %/node_modules/.installed: %/package-lock.json
 .venv/.dev: pyproject.toml .venv/.pip
 	$(BIN)/python -m pip install --quiet --editable '.[all]' --group dev
 	@touch $@ .venv/.demo
+
+.venv/.fuzz: pyproject.toml .venv/.pip
+	$(BIN)/python -m pip install --quiet --editable . --group fuzz
+	@touch $@
+
+.venv/.release: pyproject.toml .venv/.pip
+	$(BIN)/python -m pip install --quiet --group release
+	@touch $@
