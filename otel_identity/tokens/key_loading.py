@@ -93,7 +93,7 @@ def _hmac(source: KeySource, secret: bytes, allowed: Sequence[str]) -> list[Key]
 def _pairs(name: str, text: str) -> list[Any]:
     blocks = [block for block in key_text.pem_blocks(text) if block[0] != "EC PARAMETERS"]
     if text.count("-----BEGIN") > len(key_text.pem_blocks(text)) or (
-        not blocks and re.search(r"(BEGIN|END) [A-Z ]*(KEY|CERTIFICATE)", text)
+        not blocks and re.search(r"(BEGIN|END) [A-Z ]{0,64}(KEY|CERTIFICATE)", text)
     ):
         raise ConfigurationError(
             f"{name} has a PEM key that is cut short, or whose -----BEGIN or -----END line is "

@@ -17,7 +17,8 @@ _MARKS = (
 _BLANK = " \t\r\n\ufeff\u00a0\u200b\x1a"
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
 _ESCAPED_NEWLINE = re.compile(r"\\{1,2}r\\{1,2}n|\\{1,2}n")
-_PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----(.*?)-----END \1-----", re.DOTALL)
+# A body stops at the next block, or each unclosed block would search all of the text after it.
+_PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----((?:(?!-----BEGIN).)*?)-----END \1-----", re.DOTALL)
 
 
 def read(source: KeySource) -> str | bytes:
