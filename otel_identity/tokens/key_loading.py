@@ -10,7 +10,7 @@ from typing import Any
 
 import jwt
 from cryptography import x509
-from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.exceptions import InternalError, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 
 from otel_identity import limits
@@ -126,7 +126,7 @@ def _der(name: str, der: str | bytes) -> list[Any]:
     if isinstance(der, bytes) and der.startswith(b"\x30"):
         for read in _DER_READERS:
             try:
-                with suppress(ValueError, UnsupportedAlgorithm):
+                with suppress(ValueError, UnsupportedAlgorithm, InternalError, x509.InvalidVersion):
                     return [read(der)]
             except TypeError:
                 raise _encrypted(name) from None
