@@ -1,6 +1,7 @@
 """The seal's stored format, version 1. docs/jobs.md describes it, and it must keep opening."""
 
 import json
+import math
 import re
 import time
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ _SEAL = re.compile(r"(seal1:(\w+):([\w-]*):([\w-]+)):([\w-]+)", re.ASCII)
 # What a JWT signs starts with base64url, and this has a space. So however a seal is rearranged,
 # no JWT library accepts its signature, and no token's signature makes a seal.
 _DOMAIN = b"otel-identity seal\n"
+_NOT_VERSION_1 = "the seal's fields are not version 1's"
 
 
 class Sealed(NamedTuple):
@@ -49,6 +51,8 @@ def read(sealed: object, job_id: str) -> Sealed:
         if fields["job"] != job_id:
             raise SealError(Reason.WRONG_JOB, "the seal was made for another job")
         age = time.time() - fields["at"]
+        if not math.isfinite(age) or not isinstance(fields.get("traceparent") or "", str):
+            raise SealError(Reason.INVALID_CLAIMS, _NOT_VERSION_1)
         if age > config.seal_max_age:
             detail = f"the seal is {age:.0f} s old, which is past OTEL_IDENTITY_SEAL_MAX_AGE"
             raise SealError(Reason.EXPIRED, detail)
@@ -60,8 +64,8 @@ def read(sealed: object, job_id: str) -> Sealed:
         raise
     except TokenError as error:
         raise SealError(error.reason, error.detail) from None
-    except (IdentityError, KeyError, TypeError, AttributeError):
-        raise SealError(Reason.INVALID_CLAIMS, "the seal's fields are not version 1's") from None
+    except (IdentityError, KeyError, TypeError, AttributeError, OverflowError):
+        raise SealError(Reason.INVALID_CLAIMS, _NOT_VERSION_1) from None
     return Sealed(identity, fields["at"], fields.get("traceparent"))
 
 
