@@ -1,0 +1,1 @@
+"""Coverage-guided fuzzing of our parsers: `make fuzz ARGS=--help`."""
