@@ -1,0 +1,193 @@
+"""What our users' code, scripts and settings depend on. A change here is a change for them."""
+
+import argparse
+import importlib
+import inspect
+import pkgutil
+import re
+from importlib import metadata
+
+import pytest
+
+from otel_identity import cli, integrations, settings
+
+API = {
+    "otel_identity": {
+        "LOG_FORMAT": "str",
+        "AuthMiddleware.__init__": (
+            "(app, authenticator=None, *, require_auth=True, exempt_paths=('/health', '/metrics',"
+            " '/.well-known/agent-card.json', '/.well-known/agent.json'), exempt_prefixes=(), "
+            "accept_baggage_token=None, is_revoked=None, resource_metadata=None, "
+            "publish_jwks=None)"
+        ),
+        "AuthRequiredError": "Exception",
+        "AuthRequiredError.__init__": "(message='Authentication required')",
+        "Authenticator.authenticate": "(headers)",
+        "Authenticator.security_schemes": "()",
+        "ClaimMapping.to_identity": "(claims)",
+        "ClaimMapping.__init__": (
+            "(*, id_claim='sub', session_claim='session_id', type_claim=None, "
+            "roles_claim='roles', attrs_claims=())"
+        ),
+        "ConfigurationError": "RuntimeError",
+        "Identity.__init__": (
+            "(user_id, session_id='', *, scopes=(), roles=(), type='user', attrs=None, "
+            "expires_at=None)"
+        ),
+        "IdentityPropagator.extract": "(carrier, context=None, getter=DefaultGetter)",
+        "IdentityPropagator.inject": "(carrier, context=None, setter=DefaultSetter)",
+        "InsufficientScopeError": "Exception",
+        "InsufficientScopeError.__init__": "(*scopes)",
+        "JWTAuthenticator.__init__": (
+            "(key=None, *, algorithms=None, audience=None, issuer=None, claim_mapping=None, "
+            "require_claims=(), key_file=None, jwks_url=None)"
+        ),
+        "JWTAuthenticator.authenticate": "(headers)",
+        "JWTAuthenticator.security_schemes": "()",
+        "SealError": "Exception",
+        "as_refusal": "(error)",
+        "create_token": "(user_id, session_id, expires_in=3600)",
+        "decode_token": "(token)",
+        "get_identity": "()",
+        "get_session_id": "()",
+        "get_user_id": "()",
+        "instrument": (
+            "(*, service_name=None, trusted_hosts=None, bearer_hosts=None, "
+            "passthrough_hosts=None, key=None, key_file=None, algorithms=None, jwks_url=None, "
+            "is_revoked=None, user_hash_key=None)"
+        ),
+        "require_identity": "(*scopes)",
+        "resume": "(sealed, job_id)",
+        "seal": "(job_id)",
+        "set_user_session": "(user_id, session_id)",
+        "set_user_session_from_token": "(token)",
+        "trusted_peer": "()",
+        "uninstrument": "()",
+        "user_session": (
+            "(user_id, session_id, *, scopes=(), roles=(), type='user', attrs=None, "
+            "expires_at=None)"
+        ),
+        "workspace_to_host_path": "(relative='')",
+    },
+    "otel_identity.testing": {
+        "as_nobody": "()",
+        "as_user": "(user_id='test-user', session_id='test-session', **claims)",
+        "auth_headers": (
+            "(user_id='test-user', session_id='test-session', *, expires_in=3600, **claims)"
+        ),
+        "temporary_key": "()",
+    },
+    "otel_identity.integrations.a2a_sdk": {"protect": "(executor)", "raise_for_refusal": "(task)"},
+    "otel_identity.integrations.celery": {"protect": "(app)"},
+    "otel_identity.integrations.fasta2a": {
+        "protect": "(storage, broker)",
+        "raise_for_refusal": "(task)",
+    },
+    "otel_identity.integrations.fastmcp": {
+        "AuthSessionMiddleware.__init__": "(*, require_auth=True)",
+        "AuthSessionMiddleware.on_message": "async (context, call_next)",
+    },
+    "otel_identity.integrations.loguru": {"add_identity": "(record)"},
+    "otel_identity.integrations.pydantic_ai": {"create_process_tool_call": "(get_token=None)"},
+    "otel_identity.integrations.structlog": {"add_identity": "(logger, method_name, event_dict)"},
+}
+
+COMMANDS = {
+    "keygen": ["--algorithm", "--out"],
+    "token": ["user", "session", "--scope", "--role", "--expires-in", "--header"],
+    "inspect": [],
+    "hash": ["user"],
+}
+VARIABLES = [
+    "JWT_ALGORITHM",
+    "JWT_AUDIENCE",
+    "JWT_ISSUER",
+    "JWT_JWKS_MAX_STALE",
+    "JWT_JWKS_REFRESH",
+    "JWT_JWKS_TIMEOUT",
+    "JWT_JWKS_URL",
+    "JWT_LEEWAY",
+    "JWT_PRIVATE_KEY",
+    "JWT_PRIVATE_KEY_FILE",
+    "JWT_PUBLIC_KEY",
+    "JWT_PUBLIC_KEY_FILE",
+    "JWT_PUBLISH_JWKS",
+    "JWT_SECRET",
+    "JWT_SECRET_FILE",
+    "JWT_VERIFY_SECRETS",
+    "JWT_VERIFY_SECRETS_FILE",
+    "OTEL_IDENTITY_ACCEPT_BAGGAGE_TOKEN",
+    "OTEL_IDENTITY_BEARER_HOSTS",
+    "OTEL_IDENTITY_PASSTHROUGH_HOSTS",
+    "OTEL_IDENTITY_SEAL_MAX_AGE",
+    "OTEL_IDENTITY_TOKEN_LIFETIME",
+    "OTEL_IDENTITY_TOKEN_MEMO_SIZE",
+    "OTEL_IDENTITY_TRUSTED_HOSTS",
+    "OTEL_IDENTITY_USER_HASH_KEY",
+    "OTEL_IDENTITY_WORKSPACE_ROOT",
+]
+ENTRY_POINTS = {
+    ("console_scripts", "otel-identity"),
+    ("opentelemetry_instrumentor", "otel_identity"),
+    ("opentelemetry_post_instrument", "otel_identity"),
+    ("opentelemetry_propagator", "identity"),
+}
+EXTRAS = "a2a-sdk all auto celery fasta2a fastmcp loguru pydantic-ai structlog".split()
+
+
+def signature(function):
+    """Names, kinds and defaults. Annotations print differently from one Python to the next."""
+    parameters = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
+    text = re.sub(r"<[\w.]+\.(\w+) object at \w+>", r"\1", str(inspect.Signature(bare)))
+    return f"async {text}" if inspect.iscoroutinefunction(function) else text
+
+
+def describe(module):
+    found = {}
+    for name in module.__all__:
+        value = getattr(module, name)
+        if not inspect.isclass(value):
+            found[name] = signature(value) if callable(value) else type(value).__name__
+            continue
+        if issubclass(value, Exception):
+            base = next(each for each in value.__mro__ if each.__module__ == "builtins")
+            found[name] = base.__name__
+        for member, function in vars(value).items():
+            if inspect.isfunction(function) and function.__module__.startswith("otel_identity"):
+                if member == "__init__" or not member.startswith("_"):
+                    found[f"{name}.{member}"] = signature(function)
+    return found
+
+
+@pytest.mark.parametrize("module", API)
+def test_names_and_signatures(module):
+    imported = importlib.import_module(module)
+    assert sorted(imported.__all__) == sorted({name.partition(".")[0] for name in API[module]})
+    assert describe(imported) == API[module]
+
+
+def test_every_integration_is_pinned():
+    modules = pkgutil.iter_modules(integrations.__path__, f"{integrations.__name__}.")
+    public = {each.name for each in modules if "._" not in each.name}
+    assert public == {name for name in API if name.startswith(integrations.__name__)}
+
+
+def test_commands_and_flags():
+    (commands,) = (a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction))
+    found = {
+        name: ["/".join(a.option_strings) or a.dest for a in parser._actions if a.dest != "help"]
+        for name, parser in commands.choices.items()
+    }
+    assert found == COMMANDS
+
+
+def test_settings():
+    assert sorted(settings.VARIABLES) == VARIABLES
+
+
+def test_entry_points_and_extras():
+    installed = metadata.distribution("otel-identity")
+    assert {(each.group, each.name) for each in installed.entry_points} == ENTRY_POINTS
+    assert all(callable(each.load()) for each in installed.entry_points)
+    assert sorted(installed.metadata.get_all("Provides-Extra")) == EXTRAS
