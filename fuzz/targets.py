@@ -3,6 +3,7 @@
 Targets need JWT_SECRET and a temporary OTEL_IDENTITY_WORKSPACE_ROOT. None opens a socket.
 """
 
+import argparse
 import hmac
 import io
 import ipaddress
@@ -366,7 +367,7 @@ def check_cli(data: bytes) -> None:
     stdin, sys.stdin = sys.stdin, io.TextIOWrapper(io.BytesIO(_with_token(data)))
     try:
         with redirect_stdout(io.StringIO()) as output:
-            code = cli.main(["inspect"])
+            code = cli._inspect(argparse.Namespace())
     finally:
         sys.stdin = stdin
     assert output.getvalue().startswith({0: "accepted: ", 1: "refused: "}[code])

@@ -16,7 +16,12 @@ STOCK = W3CBaggagePropagator()
 
 entries = st.dictionaries(st.text(max_size=8), st.text(max_size=12), max_size=6)
 pieces = st.sampled_from([*'ab1=,;% \t+"\\', "%20", "%2C", "%C3%A9", "k=v", ",k2=v2", ";p=q"])
-printable_headers = st.lists(pieces, max_size=20).map("".join)
+members = st.tuples(
+    st.sampled_from(["a", "B", " k\t", "a%20b", "identity", "jwt"]),
+    st.sampled_from(["=v", "= V ", "=", "=a+%2C%C3%A9", "=a=b"]),
+    st.sampled_from(["", ";p", "; p=q"]),
+).map("".join)
+printable_headers = st.lists(members | st.lists(pieces).map("".join), max_size=5).map(",".join)
 noise = st.lists(
     pieces.map(str.encode)
     | st.sampled_from([b"identity.jwt=", b"Bearer ", b"e30.", b"eyJhbGciOiJIUzI1NiJ9.", b"00-"])

@@ -67,6 +67,7 @@ def test_any_identity_survives_a_hop(given):
 
 
 @given(st.characters() | st.sampled_from('\0"é\ud800'), st.integers(0, 520), st.integers(0, 520))
+@example("é", 256, 256)
 @example("\0", 180, 181)
 @example("\0", 181, 182)
 def test_long_ids_are_refused_at_once_or_arrive(char, user_length, session_length):
