@@ -1,9 +1,11 @@
 """Settings, from `instrument()`'s arguments and from the environment."""
 
 import inspect
+import json
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -118,11 +120,7 @@ def load(arguments: Mapping[str, Any]) -> Settings:
             "event loop. Give an async one to AuthMiddleware(is_revoked=)."
         )
     issuer, audience = _text("JWT_ISSUER"), _text("JWT_AUDIENCE")
-    if len(os.fsencode(f"{issuer or ''}{audience or ''}")) > limits.ISSUER_AND_AUDIENCE_BYTES:
-        raise ConfigurationError(
-            "JWT_ISSUER and JWT_AUDIENCE go in every token. Shorten them to "
-            f"{limits.ISSUER_AND_AUDIENCE_BYTES} bytes together."
-        )
+    _check_room_for(f"{issuer or ''}{audience or ''}")
     return Settings(
         keys=load_keys(arguments),
         publish_jwks=_flag("JWT_PUBLISH_JWKS", default=False),
@@ -177,6 +175,17 @@ def is_http_url(url: str) -> bool:
     except ValueError:
         return False
     return parts.scheme in ("http", "https") and bool(parts.hostname)
+
+
+def _check_room_for(issuer_and_audience: str) -> None:
+    with suppress(UnicodeEncodeError):
+        as_json = json.dumps(issuer_and_audience, ensure_ascii=False)[1:-1].encode()
+        if len(as_json) <= limits.ISSUER_AND_AUDIENCE_BYTES:
+            return
+    raise ConfigurationError(
+        "JWT_ISSUER and JWT_AUDIENCE go in every token. They must be UTF-8, and at most "
+        f"{limits.ISSUER_AND_AUDIENCE_BYTES} bytes together."
+    )
 
 
 def _key_variables() -> Iterable[KeySource]:

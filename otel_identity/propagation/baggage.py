@@ -11,6 +11,7 @@ HEADER = "baggage"
 MEMBER = "identity.jwt"
 _PREFIX = f"{MEMBER}="
 _OWS = " \t"
+_BLANKS = re.compile(r"[ \t]{17,}")
 _SENDABLE = re.compile(r"[\t -~]+")
 
 
@@ -43,7 +44,11 @@ def split(headers: Iterable[object]) -> tuple[str | TokenError | None, list[str]
                 elif token != value:
                     token = TokenError(Reason.CONFLICTING, "the baggage has two different tokens")
             elif equals and MEMBER not in unquote(member).lower() and _SENDABLE.fullmatch(member):
-                others.append(member.strip(_OWS))
+                member = member.strip(_OWS)
+                # The stock propagator takes quadratic time over a run of blanks.
+                others.append(
+                    _BLANKS.sub(" ", member) if " " in member or "\t" in member else member
+                )
     return token, others
 
 

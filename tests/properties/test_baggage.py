@@ -101,7 +101,6 @@ def test_no_header_raises_in_a_server():
     check()
 
 
-@pytest.mark.xfail(strict=True, reason="`split` keeps a member however many blanks it has.")
 @pytest.mark.parametrize("start", ["a=b", "a=b;"])
 def test_a_long_run_of_blanks_does_not_reach_the_stock_propagator(start):
     """Its pattern for the commas takes time that grows with the square of such a run."""

@@ -100,7 +100,6 @@ def test_the_largest_identity_arrives_with_the_longest_issuer(name, secret, monk
     check()
 
 
-@pytest.mark.xfail(strict=True, reason="The limit measures iss and aud before JSON escapes them.")
 @pytest.mark.parametrize("issuer", ['a"' * 100, "\udcff"], ids=["escaped", "not UTF-8"])
 def test_an_issuer_is_refused_at_start_up_or_travels(issuer, secret, monkeypatch):
     monkeypatch.setenv("JWT_ISSUER", issuer)
