@@ -9,6 +9,7 @@ import pytest
 
 import otel_identity
 from otel_identity import settings
+from tests.support.provider import Provider
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -31,6 +32,28 @@ def test_each_example_runs(code, tmp_path):
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
+
+
+# What the fragments take as given.
+GIVEN = """
+from a2a.server.request_handlers import DefaultRequestHandler
+from a2a.server.routes import create_agent_card_routes, create_jsonrpc_routes
+from a2a.server.tasks import InMemoryTaskStore
+from a2a.types import AgentCard
+from starlette.applications import Starlette
+from otel_identity import *
+app, task_store, card, MyExecutor = Starlette(), InMemoryTaskStore(), AgentCard(), object
+"""
+FRAGMENTS = {
+    page.name: code
+    for page in PAGES
+    for code in re.findall(r"```python fragment\n(.*?)```", page.read_text(), re.DOTALL)
+}
+
+
+@pytest.mark.parametrize("code", FRAGMENTS.values(), ids=FRAGMENTS)
+def test_each_fragment_runs(code, serve, tmp_path):
+    test_each_example_runs(GIVEN + code.replace("https://idp.example", serve(Provider())), tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
