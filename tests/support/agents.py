@@ -40,7 +40,9 @@ def scripted(tool, arguments=None, seen=None):
 
 
 def tool_agent(server, tool="whoami", arguments=None, seen=None, get_token=None):
-    toolset = MCPToolset(server, process_tool_call=create_process_tool_call(get_token))
+    toolset = MCPToolset(
+        server, process_tool_call=create_process_tool_call(get_token), init_timeout=90
+    )
     return Agent(scripted(tool, arguments, seen), toolsets=[toolset])
 
 
