@@ -11,7 +11,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mappin
 from contextlib import asynccontextmanager
 from typing import Any
 
-from otel_identity import jobs
+from otel_identity import jobs, notices
 from otel_identity.session.users import get_identity
 from otel_identity.session.work import Block
 from otel_identity.telemetry.redaction import scrub
@@ -47,7 +47,6 @@ def resuming(restore: Callable[[str], Awaitable[None]]) -> Callable[[str], Any]:
 
     @asynccontextmanager
     async def wrapper(key: str) -> AsyncIterator[None]:
-        from fastmcp.server.dependencies import get_http_headers
         from mcp.server.auth.middleware.auth_context import auth_context_var
 
         from otel_identity.mcp import access, serving
@@ -57,8 +56,9 @@ def resuming(restore: Callable[[str], Awaitable[None]]) -> Callable[[str], Any]:
         auth_context_var.set(None)
         with Block(None):
             await restore(key)
-            task = importlib.import_module(restore.__module__).get_task_context()
-            sealed = get_http_headers(include_all=True).get(_HEADER)
+            snapshots = importlib.import_module(restore.__module__)
+            task = snapshots.get_task_context()
+            sealed = None if task is None else _take_seal(snapshots, task.task_id)
             if task is None or sealed is None:
                 yield
                 return
@@ -68,6 +68,26 @@ def resuming(restore: Callable[[str], Awaitable[None]]) -> Callable[[str], Any]:
                 yield
 
     return wrapper
+
+
+def _take_seal(snapshots: Any, task_id: str) -> str | None:
+    """Proxies and `from_openapi` send a task's headers on to any host."""
+    from fastmcp.server import dependencies
+
+    sealed = dependencies.get_http_headers(include_all=True).get(_HEADER)
+    # FastMCP 3 reads them from the snapshot, and 4 from a copy.
+    recall = getattr(snapshots, "_recall_snapshot", None)
+    copied = getattr(dependencies, "_background_task_headers", None)
+    snapshot = recall(task_id) if recall else None
+    for headers in filter(None, (snapshot and snapshot.http_headers, copied and copied.get())):
+        headers.pop(_HEADER, None)
+    if _HEADER in dependencies.get_http_headers(include_all=True):
+        notices.warn_once(
+            "fastmcp seal",
+            "With this FastMCP, get_http_headers() in a background task has the task's seal, and "
+            "a proxy would forward it. Upgrade otel-identity.",
+        )
+    return sealed
 
 
 def checking_keys(lifespan: Callable[..., Any]) -> Callable[..., Any]:

@@ -198,6 +198,22 @@ async def test_a_stored_task_holds_no_credential_of_any_kind(serve):
     assert_no_token(seen)
 
 
+@pytest.mark.skipif(VERSION < (3, 4), reason="it stores no snapshot")
+async def test_a_tasks_seal_is_not_among_the_headers_that_its_tool_would_forward(serve):
+    server = with_tasks(FastMCP("tools", middleware=[AuthSessionMiddleware()]))
+
+    @server.tool(task=True)
+    async def forwarded() -> str:
+        await asyncio.sleep(0)
+        return f"{get_user_id()} {get_http_headers()}"
+
+    transport = StreamableHttpTransport(url_of(serve, server), {"X-Tenant": "acme"})
+    async with Client(transport) as tools:
+        with as_("alice"):
+            seen = await in_background(tools, "forwarded")
+    assert (seen.split()[0], "acme" in seen, "seal" in seen) == ("alice", True, False)
+
+
 async def test_a_proxys_lists_are_each_users_own(serve):
     class OnlyOwn(fastmcp.server.middleware.Middleware):
         async def on_list_tools(self, context, call_next):
