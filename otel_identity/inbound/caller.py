@@ -182,6 +182,7 @@ class Caller:
             name = own_services(config).name if config.delegation else None
             return peer.outgoing_token(self._in_process, name)
         except ChainTooLongError as error:
+            # A mounted WSGI application is reached through no client, which would have refused.
             raise TokenError(Reason.OVERSIZED, error.detail) from None
 
     def _bind(self, identity: Identity, config: Settings) -> Binding:

@@ -32,6 +32,10 @@ _DIVERTED = (
     "Not sending the user's token to %s, because a redirect led there from a host that is not "
     "that service's. Call it by its own URL, or list both hosts for it in OTEL_IDENTITY_SERVICES."
 )
+_DIVERTED_BEARER = (
+    "Not sending the caller's own token to %s, because a redirect led there from a host that is "
+    "not in passthrough_hosts. Call it by its own URL, or list that host too."
+)
 _EXPIRED_BEARER = (
     "The caller's own token has expired, and passthrough_hosts still get it. `grace` cannot "
     "lengthen it: refresh it at the provider, and pass the new one to with_bearer()."
@@ -67,7 +71,7 @@ class Destination:
         config = self._config = settings.current()
         self._address = host, port_of(scheme, port), scheme
         self._scheme, self._proxy = scheme, proxy
-        route = redirects.begin_hop()
+        route = self._route = redirects.begin_hop()
         self._downgraded = route.left_tls and scheme not in TLS_SCHEMES
         self._diverted = False
         self._for_telemetry = False
@@ -103,6 +107,8 @@ class Destination:
         if self._downgraded and self.is_listed:
             if binding.identity or binding.bearer:
                 self._say_once("downgraded", _DOWNGRADED)
+        elif self._route.left_passthrough and binding.bearer and self._diverts_bearer():
+            self._say_once("diverted bearer", _DIVERTED_BEARER)
         elif bearer := self._bearer(binding):
             if _set_default(headers, b"authorization", f"Bearer {bearer}"):
                 self._mind_the_proxy()
@@ -157,6 +163,10 @@ class Destination:
         if value := baggage.to_send(token or None, others):
             headers.append((b"baggage", value.encode("latin-1", "replace")))
         return headers
+
+    def _diverts_bearer(self) -> bool:
+        """It has all of the user's scopes, so no other host may choose what it is used for."""
+        return not self.is_trusted and self._config.passthrough_hosts.matches(*self._address)
 
     def _bearer(self, binding: Binding) -> str | None:
         config = self._config

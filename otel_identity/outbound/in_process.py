@@ -6,18 +6,30 @@ from typing import Any
 
 from opentelemetry import baggage, trace
 
-from otel_identity import settings
+from otel_identity import notices, settings
+from otel_identity.outbound import redirects
 from otel_identity.session import runtime
 from otel_identity.session.binding import Binding
 from otel_identity.session.outliving import calling_binding
+from otel_identity.session.users import without_user
 from otel_identity.session.work import current_hold, with_hold
 from otel_identity.tokens.delegation.services import own_services
 from otel_identity.wire import peer
 from otel_identity.wire.headers import IN_PROCESS_CALLER
 
+_DIVERTED = (
+    "A call in this process goes on as nobody, because a redirect led there from another host."
+)
+
 
 def naming_the_caller(send: Callable[[Any, Any], Awaitable[Any]]) -> Callable[[Any, Any], Any]:
     async def wrapper(transport: Any, request: Any) -> Any:
+        if _is_diverted():
+            with without_user():
+                return await named(transport, request)
+        return await named(transport, request)
+
+    async def named(transport: Any, request: Any) -> Any:
         app, caller = transport.app, _caller()
 
         async def called(scope: Any, receive: Any, reply: Any) -> None:
@@ -49,6 +61,12 @@ def naming_the_caller(send: Callable[[Any, Any], Awaitable[Any]]) -> Callable[[A
 
 def naming_the_wsgi_caller(send: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     def wrapper(transport: Any, request: Any) -> Any:
+        if _is_diverted():
+            with without_user():
+                return named(transport, request)
+        return named(transport, request)
+
+    def named(transport: Any, request: Any) -> Any:
         app, caller = transport.app, _caller()
         transport = copy.copy(transport)
         transport.app = lambda environ, start: app({**environ, IN_PROCESS_CALLER: caller}, start)
@@ -56,6 +74,15 @@ def naming_the_wsgi_caller(send: Callable[[Any, Any], Any]) -> Callable[[Any, An
             return send(transport, request)
 
     return wrapper
+
+
+def _is_diverted() -> bool:
+    """A client that mounts this transport follows another host's redirect into it."""
+    steered_by = redirects.begin_hop().steered_by
+    if not steered_by or steered_by == {own_services(settings.current()).name}:
+        return False
+    notices.warn_once("diverted in process", _DIVERTED)
+    return True
 
 
 def _caller() -> Binding | None:

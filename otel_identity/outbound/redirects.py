@@ -25,11 +25,17 @@ class Route(NamedTuple):
     left_tls: bool = False
     # Only in `require`: the services that sent them, with None for any other host.
     steered_by: frozenset[str | None] = frozenset()
+    # Only in `require`: whether one came from a host that does not get the caller's own token.
+    left_passthrough: bool = False
 
     def and_then(self, other: "Route") -> "Route":
         if other is _DIRECT:
             return self
-        return Route(self.left_tls or other.left_tls, self.steered_by | other.steered_by)
+        return Route(
+            self.left_tls or other.left_tls,
+            self.steered_by | other.steered_by,
+            self.left_passthrough or other.left_passthrough,
+        )
 
 
 _DIRECT = Route()
@@ -65,7 +71,9 @@ class Call:
             self._add(Route(left_tls=True))
         if location and config.requires_chain:
             # As over TLS, so that a service may send its own callers from http to https.
-            self._add(Route(steered_by=frozenset([service_at(config, host, port, "https")])))
+            service = service_at(config, host, port, "https")
+            has_bearer = config.passthrough_hosts.matches(host, port, "https")
+            self._add(Route(steered_by=frozenset([service]), left_passthrough=not has_bearer))
 
     def _add(self, route: Route) -> None:
         self.route, self.is_redirected = self.route.and_then(route), True

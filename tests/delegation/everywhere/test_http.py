@@ -6,10 +6,19 @@ from functools import partial
 import httpx
 import pytest
 import requests
+from asgiref.wsgi import WsgiToAsgi
 from opentelemetry import baggage, trace
 from starlette.testclient import TestClient
 
-from otel_identity import AuthMiddleware, WSGIAuthMiddleware, caller_from, headers_for, narrow
+from otel_identity import (
+    AuthMiddleware,
+    WSGIAuthMiddleware,
+    caller_from,
+    get_user_id,
+    headers_for,
+    narrow,
+    with_bearer,
+)
 from otel_identity.testing import auth_headers, temporary_key
 from tests.support.clients import CLIENTS, GUARDED
 from tests.support.delegated import READ, WRITE, reason_of, report, reported
@@ -111,6 +120,51 @@ def test_nor_does_a_redirect_that_the_application_sends_on(planner, mesh, serve)
 
 
 @pytest.mark.parametrize("row", GUARDED)
+@pytest.mark.parametrize("by", ["itself", "rogue", None])
+async def test_nor_does_a_redirect_lead_the_users_own_token_to_a_passthrough_host(
+    planner, mesh, serve, row, by, logs
+):
+    first, api = Recorder(307), Recorder()
+    urls = [serve(first), serve(api)]
+    first.headers = {"location": urls[1]}
+    planner.entry["hosts"] = ["planner"]
+    if by == "rogue":
+        mesh.add("rogue", address(urls[0]))
+    listed = urls if by == "itself" else urls[1:]
+    planner.start(OTEL_IDENTITY_PASSTHROUGH_HOSTS=",".join(map(address, listed)))
+    async with GUARDED[row]() as post:
+        with planner.serving(), with_bearer("alices-own"):
+            await post(urls[0])
+            await post(urls[1])
+    redirected, direct = (each.get("authorization") for each in api.requests)
+    assert (redirected, direct) == (direct if by == "itself" else None, "Bearer alices-own")
+    assert ("not in passthrough_hosts" in logs.text) is (by != "itself")
+
+
+@pytest.mark.parametrize("kind", ["asgi", "wsgi"])
+async def test_nor_does_a_redirect_into_the_process(planner, mesh, serve, kind, logs):
+    async def user_at(url):
+        options = {"follow_redirects": True, "verify": False}
+        if kind == "wsgi":
+            mounts = {"http://planner": httpx.WSGITransport(on_flask(whoami))}
+            with httpx.Client(mounts=mounts, **options) as client:
+                return (await asyncio.to_thread(client.post, url)).json()
+        mounts = {"http://planner": httpx.ASGITransport(on_starlette(whoami))}
+        async with httpx.AsyncClient(mounts=mounts, **options) as client:
+            return (await client.post(url)).json()
+
+    def whoami():
+        return str(get_user_id())
+
+    url = serve(Recorder(307, {"location": "http://planner/run"}))
+    mesh.add("rogue", address(url))
+    planner.start()
+    with planner.serving():
+        assert [await user_at(url), await user_at("http://planner/run")] == ["None", "alice"]
+    assert "a redirect led there" in logs.text
+
+
+@pytest.mark.parametrize("row", GUARDED)
 async def test_a_chain_written_by_hand_reaches_no_unlisted_host(planner, serve, row):
     url, copied = serve(unlisted := Recorder()), planner.sent_by_front()
     planner.entry["hosts"] = ["planner"]
@@ -170,6 +224,14 @@ async def test_a_call_in_the_process_is_a_link_to_itself(planner, kind):
     await planner.check(call, "front", "planner")
     with planner.serving(links=10):
         assert await reason_of(call()) == "chain_too_long"
+
+
+async def test_a_mounted_wsgi_middleware_refuses_once_the_chain_is_full(planner, serve, client):
+    mounted = WsgiToAsgi(WSGIAuthMiddleware(on_flask(report)))
+    for links, status in ((9, 401), (8, 200)):
+        url = serve(AuthMiddleware(mounted), lifespan="off")
+        with planner.serving(links):
+            assert (await client.post(f"{url}/run")).status_code == status
 
 
 @pytest.mark.parametrize("mode", ["require", "record"])
