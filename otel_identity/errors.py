@@ -54,6 +54,11 @@ class ConfigurationError(RuntimeError):
 NOT_BY_OUR_KEYS = (Reason.BAD_ALGORITHM, Reason.UNKNOWN_KEY, Reason.BAD_SIGNATURE, Reason.OVERSIZED)
 
 
+def role_names(roles: Iterable[str] | None) -> tuple[str, ...]:
+    """A `roles=` argument. One string is one role, and not a role for each letter."""
+    return (roles,) if isinstance(roles, str) else tuple(roles or ())
+
+
 class RefusalError(Exception):
     """The caller may not do this."""
 
@@ -73,7 +78,7 @@ class InsufficientScopeError(RefusalError):
     def __init__(self, *scopes: str, roles: Iterable[str] | None = ()) -> None:
         super().__init__(*scopes)
         self.scopes = scopes
-        self.roles = (roles,) if isinstance(roles, str) else tuple(roles or ())
+        self.roles = role_names(roles)
 
     def __str__(self) -> str:
         scopes = f"Insufficient scope: {' '.join(self.scopes)}"

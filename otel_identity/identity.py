@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NoReturn
 
 from otel_identity import limits
-from otel_identity.errors import IdentityError
+from otel_identity.errors import IdentityError, role_names
 
 # What `X-Session-ID` may say. Anyone can send it, and it goes to logs and spans.
 UNSIGNED_SESSION_ID = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9._:-]{0,127}")
@@ -90,7 +90,7 @@ class Identity:
             user_id=user_id,
             session_id=session_id,
             scopes=_scopes(scopes) if scopes else (),
-            roles=_names("roles", [roles] if isinstance(roles, str) else roles) if roles else (),
+            roles=_names("roles", role_names(roles)) if roles else (),
             type=type,
             attrs=_attrs(attrs) if attrs else _NO_ATTRS,
             expires_at=expires_at,

@@ -12,8 +12,8 @@ _NEXT = ("middleware_stack", "asgi_handler", "wsgi_app", "app", "wsgi", "applica
 _DEEPEST = 64
 
 
-class Guard:
-    """Either of our middlewares."""
+class OurMiddleware:
+    """The ASGI one or the WSGI one."""
 
     _policy: Policy
 
@@ -32,7 +32,8 @@ def layers(app: Any) -> Iterator[Any]:
 
 def policy_inside(app: object) -> Policy:
     """The policy of our middleware in `app`'s stack, so that outer layers judge as it will."""
-    return next((each._policy for each in layers(app) if isinstance(each, Guard)), UNGUARDED)
+    found = (each._policy for each in layers(app) if isinstance(each, OurMiddleware))
+    return next(found, UNGUARDED)
 
 
 def require_asgi(app: Any) -> None:

@@ -17,7 +17,7 @@ from otel_identity.session.work import with_hold
 from otel_identity.tokens import waiting
 from otel_identity.tokens.authenticator import Authenticator
 from otel_identity.wire import last_responses
-from otel_identity.wire.headers import RawHeaders
+from otel_identity.wire.headers import RawHeaders, as_raw
 
 Headers = Mapping[Any, Any] | Iterable[tuple[Any, Any]]
 
@@ -72,22 +72,7 @@ def caller_from(
     """
     policy = Policy(authenticator)
     policy.check_settings()
-    return CallerBlock(_raw(headers), policy, require_auth=require_auth)
-
-
-def _raw(headers: Any) -> RawHeaders:
-    # The `items()` of websockets' headers raises on one that is repeated.
-    items = getattr(headers, "raw_items", None) or getattr(headers, "items", None)
-    return [
-        (_bytes(name).lower(), _bytes(each))
-        for name, value in (items() if items else headers or ())
-        for each in (value if isinstance(value, list | tuple) else [value])
-        if isinstance(name, str | bytes) and isinstance(each, str | bytes)
-    ]
-
-
-def _bytes(value: str | bytes) -> bytes:
-    return value if isinstance(value, bytes) else value.encode("latin-1", "replace")
+    return CallerBlock(as_raw(headers), policy, require_auth=require_auth)
 
 
 def _caller(headers: RawHeaders) -> Caller:

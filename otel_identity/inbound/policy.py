@@ -58,8 +58,17 @@ class Policy:
             keyring.require_keys()
 
 
-def caller_names(callers: Iterable[str] | None) -> frozenset[str] | None:
-    return None if callers is None else frozenset(settings.split(callers))
+def checked_policy(
+    authenticator: Authenticator | None = None,
+    accept_baggage_token: bool | None = None,
+    is_revoked: RevocationCheck | None = None,
+    callers: Iterable[str] | None = None,
+) -> Policy:
+    """From a middleware's or an interceptor's options. Raises ConfigurationError."""
+    names = None if callers is None else frozenset(settings.split(callers))
+    policy = Policy(authenticator, accept_baggage_token, (is_revoked,) if is_revoked else (), names)
+    policy.check_settings()
+    return policy
 
 
 # For a request that meets no middleware of ours.

@@ -24,7 +24,8 @@ _SECRET_NAME = re.compile(r"auth|cookie|token|key|secret|pass|cred|sign|jwt|asse
 _HARMLESS = ("mcp-session-id", "x-session-id", "idempotency-key")
 
 
-def can_seal() -> bool:
+def has_snapshots() -> bool:
+    """Without them, a task has no place for a seal."""
     return rows.version_of("fastmcp") >= (3, 4)
 
 

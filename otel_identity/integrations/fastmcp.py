@@ -14,7 +14,7 @@ from opentelemetry import trace
 
 from otel_identity import settings
 from otel_identity.errors import AuthRequiredError, CallerNotAllowedError, ConfigurationError
-from otel_identity.inbound.policy import Policy, caller_names
+from otel_identity.inbound.policy import checked_policy
 from otel_identity.integrations import _fastmcp_tasks
 from otel_identity.mcp import messages, serving
 from otel_identity.session.tagging import tag
@@ -50,8 +50,7 @@ class AuthSessionMiddleware(Middleware, serving.Options):
         claim_mapping: ClaimMapping | None = None,
         callers: Iterable[str] | None = None,
     ) -> None:
-        self._policy = Policy(callers=caller_names(callers))
-        self._policy.check_settings()
+        self._policy = checked_policy(callers=callers)
         self._require_auth = require_auth is None or require_auth
         self._claim_mapping = claim_mapping or _PLAIN
         skip = settings.current().skip
@@ -59,7 +58,7 @@ class AuthSessionMiddleware(Middleware, serving.Options):
             if row not in skip:
                 rows.apply(row)
         serving.Options._tasks_run_at_once = not (
-            "fastmcp-tasks" in skip or _fastmcp_tasks.can_seal()
+            "fastmcp-tasks" in skip or _fastmcp_tasks.has_snapshots()
         )
 
     async def on_message(

@@ -7,13 +7,20 @@ from typing import Any
 
 from opentelemetry.context import Context, get_current
 
-from otel_identity import settings
 from otel_identity.mcp import messages
 from otel_identity.mcp.messages import Sent
 from otel_identity.session import runtime
 from otel_identity.session.binding import NOBODY, Binding
 from otel_identity.session.outliving import calling_binding
-from otel_identity.session.work import Hold, State, Work, current_binding, current_hold, with_hold
+from otel_identity.session.work import (
+    Hold,
+    State,
+    Work,
+    current_binding,
+    current_work,
+    has_lost_its_user,
+    with_hold,
+)
 from otel_identity.wire import last_responses, peer, refusals
 from otel_identity.wire.failed_calls import FromUnlistedHost
 
@@ -21,7 +28,10 @@ _MOST_UNANSWERED = 10_000
 
 
 class _Opening(Work):
-    """The first sender's, for as long as work that they started would be."""
+    """The first sender's, for as long as work that they started would be.
+
+    It never reads as ended: a connection is meant to outlive them, so that earns no warning.
+    """
 
     shares_a_task = True
 
@@ -31,9 +41,7 @@ class _Opening(Work):
 
     @property
     def state(self) -> State:  # type: ignore[override]
-        opener = self._opener.state
-        gone = opener is State.ABANDONED or (opener is State.ENDED and settings.current().strict)
-        return State.ABANDONED if gone else State.OPEN
+        return State.ABANDONED if has_lost_its_user(self._opener.state) else State.OPEN
 
 
 class Connection:
@@ -92,7 +100,7 @@ class Connection:
 
     def _count_sender(self, binding: Binding) -> None:
         if self._opener is None:
-            self._opener = Hold(binding, _Opening((current_hold() or Hold(None)).work))
+            self._opener = Hold(binding, _Opening(current_work()))
         first = self._opener.binding or NOBODY
         self._is_shared |= (binding.identity, binding.bearer) != (first.identity, first.bearer)
 

@@ -17,13 +17,13 @@ from starlette.authentication import UnauthenticatedUser
 
 from otel_identity import settings
 from otel_identity.errors import IdentityError, Reason, RefusalError, TokenError
-from otel_identity.identity import UNSIGNED_SESSION_ID
 from otel_identity.inbound.asgi.edge import Inbound
 from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.policy import UNGUARDED
 from otel_identity.mcp import access
 from otel_identity.session.binding import Binding
 from otel_identity.session.work import ENDLESS, Block, State, current_binding, current_hold
+from otel_identity.tokens.authenticator import names_a_session
 from otel_identity.tokens.claim_mapping import ClaimMapping
 from otel_identity.wire import baggage, last_responses, peer, refusals
 from otel_identity.wire.failed_calls import as_refusal
@@ -124,7 +124,7 @@ async def _from_http(request: Any, options: Options) -> Arrival:
 
 
 async def _take_its_word(caller: Caller, token: Any, mapping: ClaimMapping) -> None:
-    named = bool(UNSIGNED_SESSION_ID.fullmatch(caller.by_name.get("x-session-id", "")))
+    named = names_a_session(caller.by_name)
     try:
         await caller.accept(access.to_identity(token, mapping, names_a_session=named))
     except IdentityError as error:

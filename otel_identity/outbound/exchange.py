@@ -42,15 +42,15 @@ class Exchange:
     def _headers(self, line: bytes, given: RawHeaders) -> RawHeaders:
         destination = self.destination
         if exporters.is_exporting(given):
-            return destination.headers(given)
+            return destination.exporters_headers(given)
         if not signed.is_signed(line, given):
-            return destination.headers(with_trace(given))
+            return destination.applications_headers(with_trace(given))
         if not destination.is_listed:
-            return destination.headers(given) if _holds_token(given) else given
+            return destination.applications_headers(given) if _holds_token(given) else given
         if signed.covers_baggage(line, given) and not _holds_token(given):
             notices.warn_once("signed baggage", _SIGNED)
             return given
-        return destination.headers(with_trace(given))
+        return destination.applications_headers(with_trace(given))
 
 
 def _holds_token(headers: RawHeaders) -> bool:

@@ -95,8 +95,15 @@ class Destination:
     def headers(self, given: RawHeaders) -> RawHeaders:
         """A copy of `given`, with the credentials that this host may get and no others of ours."""
         if exporters.is_exporting(given):
-            self._for_telemetry, self.is_trusted = True, False
-            return self._with_baggage(given, None)
+            return self.exporters_headers(given)
+        return self.applications_headers(given)
+
+    def exporters_headers(self, given: RawHeaders) -> RawHeaders:
+        self._for_telemetry, self.is_trusted = True, False
+        return self._with_baggage(given, None)
+
+    def applications_headers(self, given: RawHeaders) -> RawHeaders:
+        """`headers`, for a caller that has asked `is_exporting` itself."""
         binding = calling_binding()
         headers = self._with_baggage(given, binding)
         if binding is None:

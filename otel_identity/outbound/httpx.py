@@ -60,9 +60,11 @@ def _prepare(pool: Any, request: Any) -> Destination:
     proxy = None if scheme in TLS_SCHEMES else _proxy_of(pool)
     destination = Destination(scheme, host, url.port, proxy)
     headers = request.headers
-    if httpx_spans.is_missing_for(pool) and not exporters.is_exporting(headers):
-        headers = with_trace(headers)
-    request.headers = destination.headers(headers)
+    if exporters.is_exporting(headers):
+        request.headers = destination.exporters_headers(headers)
+    else:
+        traced = with_trace(headers) if httpx_spans.is_missing_for(pool) else headers
+        request.headers = destination.applications_headers(traced)
     if destination.must_check_body(request.headers):
         request.stream = _BodyWithoutToken(request.stream)
     return destination

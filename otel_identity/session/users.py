@@ -10,7 +10,12 @@ from uuid import UUID
 from opentelemetry import trace
 
 from otel_identity import notices, settings
-from otel_identity.errors import AuthRequiredError, InsufficientScopeError, ScopeNarrowedError
+from otel_identity.errors import (
+    AuthRequiredError,
+    InsufficientScopeError,
+    ScopeNarrowedError,
+    role_names,
+)
 from otel_identity.identity import Identity, narrowed, new_session_id, was_dropped, with_session
 from otel_identity.session import runtime
 from otel_identity.session.binding import NOBODY, Binding, GivenBearer, for_token
@@ -101,7 +106,7 @@ def narrow(
     """
     if not all(isinstance(each, str) for each in scopes):
         raise TypeError('narrow takes each scope as a string of its own: narrow("a", "b").')
-    kept = frozenset(" ".join(scopes).split(" ")), frozenset(_role_names(roles))
+    kept = frozenset(" ".join(scopes).split(" ")), frozenset(role_names(roles))
 
     def amend(binding: Binding) -> Binding:
         if binding.identity is None:
@@ -139,16 +144,12 @@ def require_identity(*scopes: str, roles: Iterable[str] | None = ()) -> Identity
     if identity is None:
         raise AuthRequiredError
     missing = [scope for scope in scopes if scope not in identity.scopes]
-    missing_roles = [role for role in _role_names(roles) if role not in identity.roles]
+    missing_roles = [role for role in role_names(roles) if role not in identity.roles]
     if missing or missing_roles:
         is_final = was_dropped(identity, missing, missing_roles)
         kind = ScopeNarrowedError if is_final else InsufficientScopeError
         raise kind(*missing, roles=missing_roles)
     return identity
-
-
-def _role_names(roles: Iterable[str] | None) -> Iterable[str]:
-    return (roles,) if isinstance(roles, str) else roles or ()
 
 
 def _binding(identity: Identity) -> Binding:

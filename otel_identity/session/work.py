@@ -27,7 +27,9 @@ class State(Enum):
     ABANDONED = auto()  # its block could not restore the context, so it is nobody everywhere
 
 
-_OPEN, _LEFT = State.OPEN, (State.ENDED, State.KEPT)
+# Looking a member up on its enum is slow, and these are on every request's path.
+_OPEN, _ENDED, _ABANDONED = State.OPEN, State.ENDED, State.ABANDONED
+_LEFT = State.ENDED, State.KEPT
 _AFTER = {State.OPEN: State.ENDED, State.KEEPING: State.KEPT}
 
 
@@ -106,14 +108,21 @@ def current_hold(ctx: Context | None = None) -> Hold | None:
     return (get_current() if ctx is None else ctx).get(KEY)  # type: ignore[return-value]
 
 
+def current_work() -> Work:
+    hold = current_hold()
+    return ENDLESS if hold is None else hold.work
+
+
+def has_lost_its_user(state: State) -> bool:
+    return state is _ABANDONED or (state is _ENDED and settings.current().strict)
+
+
 def current_binding(ctx: Context | None = None) -> Binding | None:
     hold: Any = (get_current() if ctx is None else ctx).get(KEY)
     if hold is None:
         return None
     state = hold.work.state
-    if state is not _OPEN and (
-        state is State.ABANDONED or (state is State.ENDED and settings.current().strict)
-    ):
+    if state is not _OPEN and has_lost_its_user(state):
         return NOBODY
     return hold.binding  # type: ignore[no-any-return]
 
@@ -192,7 +201,7 @@ class Block:
         """Raises ValueError where the context that we changed is out of reach."""
         # An abandoned generator is closed later, by whoever happens to be running. Their context
         # is not ours to restore.
-        if closing and (current_hold() or Hold(None)).work is not self._work:
+        if closing and current_work() is not self._work:
             raise ValueError
         runtime.restore(self._token)
 
@@ -204,7 +213,7 @@ class InnerBlock(Block):
     """The application's own block. It stays part of its request, and of `keep_user()`."""
 
     def _begin(self) -> Work:
-        outer = (current_hold() or Hold(None)).work
+        outer = current_work()
         work = Work(runtime.flow(), outer.origin)
         if outer.is_keeping_here():
             work.state = State.KEEPING
@@ -250,17 +259,18 @@ class AmendingBlock(InnerBlock):
         self._amend = amend
 
     def _begin(self) -> Work:
-        self._binding, hold = self._amend(current_binding() or NOBODY), current_hold()
-        if hold is None or hold.work is ENDLESS or self._binding.identity is None:
+        self._binding, outer = self._amend(current_binding() or NOBODY), current_work()
+        if outer is ENDLESS or self._binding.identity is None:
             return super()._begin()
-        return _PartOf(hold.work)
+        return _PartOf(outer)
 
 
-def _forget_user() -> None:
+def forget_user() -> None:
+    """For a context that only inherited its user, and that nothing will restore."""
     if current_hold() is not None:
         put(None)
 
 
 if hasattr(os, "register_at_fork"):
     # A process pool forks its workers during whichever request needs it first.
-    os.register_at_fork(after_in_child=_forget_user)
+    os.register_at_fork(after_in_child=forget_user)

@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from otel_identity import notices
 from otel_identity.errors import Reason, TokenError
-from otel_identity.identity import Identity
+from otel_identity.identity import UNSIGNED_SESSION_ID, Identity
 from otel_identity.tokens import waiting
 
 _BEARER = re.compile(r"\s*bearer +([!-~]+)\s*", re.IGNORECASE | re.ASCII)
@@ -35,6 +35,10 @@ def bearer_token(headers: Mapping[str, str]) -> str | None:
     value = headers.get("authorization")
     match = _BEARER.fullmatch(value) if isinstance(value, str) else None
     return match[1] if match else None
+
+
+def names_a_session(headers: Mapping[str, str]) -> bool:
+    return bool(UNSIGNED_SESSION_ID.fullmatch(str(headers.get("x-session-id") or "")))
 
 
 def note_refusal(error: TokenError) -> None:

@@ -8,8 +8,13 @@ from typing import Any, Self
 
 from otel_identity import limits, settings
 from otel_identity.errors import IdentityError, TokenError
-from otel_identity.identity import UNSIGNED_SESSION_ID, Identity, from_claims
-from otel_identity.tokens.authenticator import bearer_schemes, bearer_token, note_refusal
+from otel_identity.identity import Identity, from_claims
+from otel_identity.tokens.authenticator import (
+    bearer_schemes,
+    bearer_token,
+    names_a_session,
+    note_refusal,
+)
 from otel_identity.tokens.claim_mapping import ClaimMapping, find
 from otel_identity.tokens.issuer import Issuer
 from otel_identity.tokens.keyring import Keyring
@@ -102,7 +107,7 @@ class JWTAuthenticator:
             return None
         try:
             identity = self._verifier.identify(token)
-            if self._issuer and not identity.session_id and not _names_a_session(headers):
+            if self._issuer and not identity.session_id and not names_a_session(headers):
                 return self._issuer.with_stable_session(identity)
             return identity
         except TokenError as error:
@@ -128,10 +133,6 @@ class JWTAuthenticator:
                 ours = from_claims(claims)
                 return dataclasses.replace(identity, type=ours.type, attrs=ours.attrs)
         return identity
-
-
-def _names_a_session(headers: Mapping[str, str]) -> bool:
-    return bool(UNSIGNED_SESSION_ID.fullmatch(str(headers.get("x-session-id") or "")))
 
 
 def _as_required(claims: Iterable[str] | Mapping[str, Any] | None) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 RawHeaders = list[tuple[bytes, bytes]]
 
@@ -21,6 +22,22 @@ def as_dict(headers: RawHeaders) -> dict[str, str]:
     for name, value in headers:
         values.setdefault(name.decode("latin-1").lower(), []).append(value.decode("latin-1"))
     return {name: ("; " if name == "cookie" else ", ").join(each) for name, each in values.items()}
+
+
+def as_raw(headers: Any) -> RawHeaders:
+    """From a mapping or pairs, of text or bytes. Names are lower-case."""
+    # The `items()` of websockets' headers raises on one that is repeated.
+    items = getattr(headers, "raw_items", None) or getattr(headers, "items", None)
+    return [
+        (as_bytes(name).lower(), as_bytes(each))
+        for name, value in (items() if items else headers or ())
+        for each in (value if isinstance(value, list | tuple) else [value])
+        if isinstance(name, str | bytes) and isinstance(each, str | bytes)
+    ]
+
+
+def as_bytes(value: str | bytes) -> bytes:
+    return value if isinstance(value, bytes) else value.encode("latin-1", "replace")
 
 
 def is_mcp(headers: Iterable[tuple[bytes, bytes]]) -> bool:

@@ -23,15 +23,15 @@ from otel_identity.inbound.asgi.protocol import (
 )
 from otel_identity.inbound.asgi.server_span import ServerSpan
 from otel_identity.inbound.gate import EXEMPT_PATHS, PUBLIC_HEADERS, Gate
-from otel_identity.inbound.policy import Policy, caller_names
+from otel_identity.inbound.policy import checked_policy
 from otel_identity.session.work import current_hold, holding
 from otel_identity.telemetry.shutdown import flushing
 from otel_identity.tokens.authenticator import Authenticator, bearer_schemes
 from otel_identity.tokens.revocation import RevocationCheck
-from otel_identity.wire.headers import is_mcp
+from otel_identity.wire.headers import as_raw, is_mcp
 
 
-class AuthMiddleware(apps.Guard):
+class AuthMiddleware(apps.OurMiddleware):
     """Binds each HTTP and WebSocket request's caller, and refuses those who have none.
 
     Wrap the application with it, or pass it to `add_middleware`. docs/api.md lists the options.
@@ -54,13 +54,7 @@ class AuthMiddleware(apps.Guard):
     ) -> None:
         apps.require_asgi(app)
         self.app = app
-        self._policy = Policy(
-            authenticator,
-            accept_baggage_token,
-            (is_revoked,) if is_revoked else (),
-            caller_names(callers),
-        )
-        self._policy.check_settings()
+        self._policy = checked_policy(authenticator, accept_baggage_token, is_revoked, callers)
         self._gate = Gate(
             require_auth=require_auth,
             exempt_paths=exempt_paths,
@@ -103,7 +97,7 @@ class AuthMiddleware(apps.Guard):
         if scope.get("method") in ("GET", "HEAD") and (
             document := gate.document_at(paths[0], scope["path"])
         ):
-            await send_json(scope, send, 200, document, _raw(PUBLIC_HEADERS))
+            await send_json(scope, send, 200, document, as_raw(PUBLIC_HEADERS))
         elif refusal and not all(map(gate.is_exempt, paths)):
             await self._turn_away(request, scope, send, refusal)
         else:
@@ -127,12 +121,12 @@ class AuthMiddleware(apps.Guard):
         from_a_page = scope["type"] == "http" and "origin" in request.caller.by_name
         said = await cors.ask_asgi(self.app, scope) if from_a_page else cors.NOTHING
         if said.preflight_status is not None:
-            await send_json(scope, send, said.preflight_status, {}, _raw(said.headers))
+            await send_json(scope, send, said.preflight_status, {}, as_raw(said.headers))
             return
 
         async def labelled(message: Message) -> None:
             if "headers" in message:
-                message["headers"] += _raw(said.headers)
+                message["headers"] += as_raw(said.headers)
             await send(message)
 
         request.caller.report(required=True)
@@ -141,7 +135,3 @@ class AuthMiddleware(apps.Guard):
     def _schemes(self) -> Mapping[str, Any]:
         authenticator = self._policy.authenticator
         return authenticator.security_schemes() if authenticator else bearer_schemes()
-
-
-def _raw(headers: Iterable[tuple[str, str]]) -> list[tuple[bytes, bytes]]:
-    return [(name.lower().encode(), value.encode("latin-1")) for name, value in headers]

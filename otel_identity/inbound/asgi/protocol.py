@@ -38,13 +38,10 @@ async def send_json(
     scope: Scope, send: Send, status: int, data: object, headers: Iterable[tuple[bytes, bytes]] = ()
 ) -> None:
     body = json.dumps(data).encode()
+    is_head = scope.get("method") == "HEAD"
     kind = "http" if scope["type"] == "http" else "websocket.http"
     described = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
     await send(
         {"type": f"{kind}.response.start", "status": status, "headers": [*described, *headers]}
     )
-    await send({"type": f"{kind}.response.body", "body": b"" if _is_head(scope) else body})
-
-
-def _is_head(scope: Scope) -> bool:
-    return scope.get("method") == "HEAD"
+    await send({"type": f"{kind}.response.body", "body": b"" if is_head else body})

@@ -6,7 +6,7 @@ from typing import Any
 from otel_identity.errors import RefusalError
 from otel_identity.inbound import apps, cors
 from otel_identity.inbound.gate import EXEMPT_PATHS, PUBLIC_HEADERS, Gate
-from otel_identity.inbound.policy import Policy, caller_names
+from otel_identity.inbound.policy import checked_policy
 from otel_identity.inbound.wsgi import edge, protocol
 from otel_identity.inbound.wsgi.protocol import App, Body, Environ, StartResponse
 from otel_identity.inbound.wsgi.server_span import ServerSpan
@@ -16,7 +16,7 @@ from otel_identity.tokens.authenticator import Authenticator
 from otel_identity.tokens.revocation import RevocationCheck
 
 
-class WSGIAuthMiddleware(apps.Guard):
+class WSGIAuthMiddleware(apps.OurMiddleware):
     """`AuthMiddleware`, for Flask, Django and any other WSGI application."""
 
     def __init__(
@@ -36,13 +36,7 @@ class WSGIAuthMiddleware(apps.Guard):
     ) -> None:
         apps.require_wsgi(app)
         self.app = app
-        self._policy = Policy(
-            authenticator,
-            accept_baggage_token,
-            (is_revoked,) if is_revoked else (),
-            caller_names(callers),
-        )
-        self._policy.check_settings()
+        self._policy = checked_policy(authenticator, accept_baggage_token, is_revoked, callers)
         self._gate = Gate(
             require_auth=require_auth,
             exempt_paths=exempt_paths,

@@ -8,7 +8,7 @@ from typing import Any
 
 from grpc import aio
 
-from otel_identity.inbound.policy import Policy, caller_names
+from otel_identity.inbound.policy import Policy, checked_policy
 from otel_identity.integrations.grpc import _server
 from otel_identity.integrations.grpc._incoming import Incoming, rewrapped
 from otel_identity.tokens.authenticator import Authenticator
@@ -22,14 +22,11 @@ def aio_server_interceptor(
     callers: Iterable[str] | None = None,
 ) -> aio.ServerInterceptor:
     """For `grpc.aio.server`: each handler runs as its caller, and a refusal becomes a status."""
-    return _Interceptor(
-        Policy(authenticator, callers=caller_names(callers)), require_auth is None or require_auth
-    )
+    return _Interceptor(checked_policy(authenticator, callers=callers), require_auth)
 
 
 class _Interceptor(aio.ServerInterceptor):
-    def __init__(self, policy: Policy, require_auth: bool) -> None:
-        policy.check_settings()
+    def __init__(self, policy: Policy, require_auth: bool | None) -> None:
         self._arrived = functools.partial(Incoming, policy=policy, require_auth=require_auth)
 
     async def intercept_service(self, continuation: Any, handler_call_details: Any) -> Any:

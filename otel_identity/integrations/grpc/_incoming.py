@@ -9,10 +9,11 @@ import wrapt
 
 from otel_identity.errors import RefusalError
 from otel_identity.inbound.caller import Caller
-from otel_identity.inbound.caller_from import CallerBlock, _raw
+from otel_identity.inbound.caller_from import CallerBlock
 from otel_identity.inbound.policy import Policy
 from otel_identity.inbound.request import OVER, Request
 from otel_identity.wire import baggage, grpc_status, refusals
+from otel_identity.wire.headers import as_raw
 
 # Probes and tools such as grpcurl have no user.
 _OPEN_SERVICES = (
@@ -36,10 +37,11 @@ class _Metadatum(NamedTuple):
 class Incoming(CallerBlock):
     """Enter it where the handler runs, which is not where the interceptor does."""
 
-    def __init__(self, details: Any, policy: Policy, *, require_auth: bool) -> None:
+    def __init__(self, details: Any, policy: Policy, *, require_auth: bool | None) -> None:
         sent = tuple(details.invocation_metadata or ())
-        require_auth = require_auth and not details.method.startswith(_OPEN_SERVICES)
-        super().__init__(_raw(sent), policy, require_auth=require_auth)
+        if details.method.startswith(_OPEN_SERVICES):
+            require_auth = False
+        super().__init__(as_raw(sent), policy, require_auth=require_auth)
         self._caller = Caller(self._headers)
         self._visible = [_Metadatum(key, value) for key, value in sent if key != baggage.HEADER]
         if others := baggage.split(value for key, value in sent if key == baggage.HEADER)[1]:

@@ -11,7 +11,7 @@ from otel_identity.errors import ConfigurationError, TokenError
 from otel_identity.outbound.guard import Destination
 from otel_identity.tokens.delegation.services import is_listed
 from otel_identity.wire import baggage, peer
-from otel_identity.wire.headers import SESSION_HEADER, RawHeaders
+from otel_identity.wire.headers import SESSION_HEADER, RawHeaders, as_bytes
 
 Metadata = list[tuple[str, Any]]
 Sending = Callable[[], AbstractContextManager[None]]
@@ -59,7 +59,7 @@ class Target:
         # A tracer before us has named its own span. Baggage that the caller wrote stays, too.
         written = {name for name, _ in metadata}
         metadata += [(k.lower(), v) for k, v in carrier.items() if k.lower() not in written]
-        judged = [(k.encode(), _bytes(v)) for k, v in metadata if k in _JUDGED]
+        judged = [(k.encode(), as_bytes(v)) for k, v in metadata if k in _JUDGED]
         trusted, service, allowed = self._judge(judged)
         metadata = [each for each in metadata if each[0] not in _JUDGED]
         metadata += [(name.decode(), value.decode("latin-1")) for name, value in allowed]
@@ -90,10 +90,6 @@ def _addresses(target: str) -> list[tuple[str, int]]:
             return []
         found.append((match[1] or match[2], port))
     return found
-
-
-def _bytes(value: str | bytes) -> bytes:
-    return value if isinstance(value, bytes) else value.encode("latin-1", "replace")
 
 
 def _fitted(metadata: Metadata) -> Metadata:

@@ -14,36 +14,32 @@ from temporalio.api.common.v1 import Payload
 from otel_identity import jobs
 from otel_identity.errors import ChainTooLongError, Reason, SealError
 from otel_identity.integrations.temporal import _header, _nexus
-from otel_identity.session.work import Block, current_hold, put
+from otel_identity.session.work import Block, forget_user
 from otel_identity.tokens import seals, waiting
 
 
 class Workflows(worker.WorkflowInboundInterceptor):
+    """Each hook runs in its own task, which inherits whoever started the worker."""
+
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
-        _forget_user()  # For the workflow's `__init__` and `run`, whose task starts from ours.
+        forget_user()  # For the workflow's `__init__` and `run`, whose task starts from ours.
         super().init(_Commands(outbound))
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
-        _forget_user()
+        forget_user()
         await super().handle_signal(input)
 
     async def handle_query(self, input: worker.HandleQueryInput) -> Any:
-        _forget_user()
+        forget_user()
         return await super().handle_query(input)
 
     def handle_update_validator(self, input: worker.HandleUpdateInput) -> None:
-        _forget_user()
+        forget_user()
         super().handle_update_validator(input)
 
     async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
-        _forget_user()
+        forget_user()
         return await super().handle_update_handler(input)
-
-
-def _forget_user() -> None:
-    """Whoever started the worker. Each hook runs in its own task, so nothing is restored."""
-    if current_hold() is not None:
-        put(None)
 
 
 class _Commands(worker.WorkflowOutboundInterceptor):
