@@ -1,17 +1,27 @@
-"""The command runs in a process of its own, against real servers in this one."""
+"""The command, against real servers in this process."""
 
+import io
+import logging
 import os
 import subprocess
 import sys
 import time
+import tomllib
+from contextlib import redirect_stderr, redirect_stdout
 from email.utils import formatdate
+from unittest import mock
 
 import jwt
 import pytest
+from fastmcp import FastMCP
+from fastmcp.server.auth.providers.jwt import JWTVerifier
+from mcp.server.mcpserver import MCPServer
+from packaging.requirements import Requirement
 from starlette.responses import Response
 
-from otel_identity import AuthMiddleware, AuthRequiredError, instrument, require_identity
-from otel_identity.cli.doctor.libraries import LIBRARIES
+from otel_identity import AuthMiddleware, AuthRequiredError, instrument, notices, require_identity
+from otel_identity.cli import main
+from otel_identity.cli.doctor.libraries import LIBRARIES, OLDEST
 from otel_identity.tokens.key_generation import new_secret
 from otel_identity.wrapping.table import ROWS
 from tests.support import tls
@@ -29,21 +39,45 @@ sys.exit(status)
 """
 
 
-def doctor(*args, **env):
+def in_a_process(args, env):
+    """For settings that a server here must not share, and to see what the command imports."""
     env = {**os.environ, "PYTHONPATH": str(ROOT), **env}
     command = [sys.executable, "-c", MAIN, *args]
-    result = subprocess.run(command, env=env, capture_output=True, text=True, timeout=120)
+    return subprocess.run(command, env=env, capture_output=True, text=True, timeout=120)
+
+
+def in_this_process(args, env):
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch.dict(os.environ, env),
+        mock.patch.object(notices.logger, "handlers", [logging.StreamHandler(err)]),
+        redirect_stdout(out),
+        redirect_stderr(err),
+    ):
+        code = main(["doctor", *args])
+    return subprocess.CompletedProcess(args, code, out.getvalue(), err.getvalue())
+
+
+def doctor(*args, run=in_this_process, **env):
+    result = run(args, env)
     everything = result.stdout + result.stderr
     assert "Traceback" not in everything
     assert_no_token(everything)
-    assert not env["JWT_SECRET"] or env["JWT_SECRET"] not in everything
+    secret = env.get("JWT_SECRET", os.environ["JWT_SECRET"])
+    assert not secret or secret not in everything
     result.text = " ".join(result.stdout.split())
     return result
 
 
-def verdict(url, **env):
-    result = doctor(url, **env)
+def verdict(url, **options):
+    result = doctor(url, **options)
     return result.returncode, result.stdout.split("\n\n")[-1]
+
+
+def install(folder, versions):
+    for name, version in versions.items():
+        (info := folder / f"{name.replace('-', '_')}-{version}.dist-info").mkdir()
+        (info / "METADATA").write_text(f"Name: {name}\nVersion: {version}\n")
 
 
 def says(found, code, start, *parts):
@@ -64,11 +98,10 @@ async def relay(request):
 
 
 def test_it_shows_settings_and_libraries_and_imports_none(tmp_path):
-    for name, version in {"pycurl": "7.45", "ddtrace": "4.16.2", "flask": "1.0"}.items():
-        (folder := tmp_path / f"{name}-{version}.dist-info").mkdir()
-        (folder / "METADATA").write_text(f"Name: {name}\nVersion: {version}\n")
+    install(tmp_path, {"pycurl": "7.45", "ddtrace": "4.16.2", "flask": "1.0"})
     older = new_secret()
     result = doctor(
+        run=in_a_process,
         PYTHONPATH=f"{tmp_path}{os.pathsep}{ROOT}",
         JWT_VERIFY_SECRETS=older,
         OTEL_IDENTITY_TRUSTED_HOSTS="tools:8443,https://*.internal",
@@ -99,6 +132,38 @@ def test_every_wrapped_library_is_reported():
     assert {row for each in LIBRARIES.values() for row in each.rows} <= ROWS.keys()
 
 
+def test_an_unsupported_release_is_not_covered(tmp_path, monkeypatch):
+    install(tmp_path, {"mcp": "1.9.4", "a2a-sdk": "0.3.3", "fastmcp": "2.14.0"})
+    monkeypatch.syspath_prepend(tmp_path)
+    text = doctor().text
+    assert "mcp 1.9.4 not covered unsupported: upgrade to 1.24 or later" in text
+    assert "a2a-sdk 0.3.3 not covered unsupported: upgrade to 0.3.4 or later" in text
+    assert "fastmcp 2.14.0 one step" in text
+
+
+def test_the_oldest_releases_are_those_that_we_declare():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [Requirement(each[0]) for each in project["optional-dependencies"].values()]
+    declared = {each.name: str(each.specifier).removeprefix(">=") for each in extras}
+    declared["mcp"] = ROWS["mcp-client"].tested.split()[0]
+    assert OLDEST.items() <= declared.items()
+
+
+@pytest.mark.parametrize(
+    ("given", "shown"),
+    [
+        ("https://me:hunter2@tools/mcp?k=hunter2", "'https://[REDACTED]@tools/mcp?[REDACTED]'"),
+        ("--api-key hunter2 -v", "--api-key [REDACTED] -v"),
+        ("--password 'my hunter2' -v", "--password [REDACTED] -v"),
+        ("-e JWT_SECRET=hunter2 notes", "-e JWT_SECRET=[REDACTED] notes"),
+        ("-H 'Authorization: Bearer hunter2'", "-H 'Authorization: Bearer [REDACTED]'"),
+    ],
+)
+def test_a_credential_in_a_trusted_command_is_not_shown(given, shown):
+    result = doctor(OTEL_IDENTITY_TRUSTED_COMMANDS=f"bridge {given}")
+    assert f"trusted commands bridge {shown} bearer hosts" in result.text
+
+
 @pytest.mark.parametrize(
     ("env", "fault"),
     [({"JWT_SECRET": ""}, "FAULT No key is set"), ({"JWT_SECRET": "hunter2"}, "FAULT JWT_SECRET")],
@@ -126,8 +191,10 @@ def test_the_echoed_session_proves_acceptance(serve):
 
 def test_another_key_is_refused_even_where_the_path_is_exempt(serve):
     url = serve(AuthMiddleware(app_with()))
-    says(verdict(url, JWT_SECRET=new_secret()), 1, "refused", "401", "Likeliest: its JWT_* keys")
-    says(verdict(f"{url}/health", JWT_SECRET=new_secret()), 1, "refused", "200", "anonymous")
+    other = {"run": in_a_process, "JWT_SECRET": new_secret()}
+    causes = ("Likeliest: its JWT_* keys", "check JWT_SECRET")
+    says(verdict(url, **other), 1, "refused", "401", *causes)
+    says(verdict(f"{url}/health", **other), 1, "refused", "200", "anonymous", *causes)
 
 
 def test_a_public_edge_is_told_from_a_wrong_key(serve):
@@ -140,7 +207,24 @@ def test_with_no_middleware_only_a_control_request_proves_it(serve):
     url = serve(app_with(private=private, admin=admin))
     says(verdict(f"{url}/private"), 0, "accepted", "401 with none")
     says(verdict(f"{url}/admin"), 0, "accepted", "401 with no token")
-    says(verdict(url), 2, "cannot tell", "200")
+    says(verdict(url), 2, "cannot tell", "200", "instrument()")
+
+
+def test_an_mcp_server_is_told_which_middleware_proves_it(serve):
+    instrument()
+
+    def ask(wrap):
+        return verdict(serve(wrap(MCPServer("notes").streamable_http_app())) + "/mcp")
+
+    says(ask(lambda app: app), 2, "cannot tell", "AuthMiddleware(app, require_auth=False)")
+    says(ask(lambda app: AuthMiddleware(app, require_auth=False)), 0, "accepted", "echoed")
+
+
+def test_an_mcp_server_with_its_own_auth_proves_it_by_turning_nobody_away(serve, secret):
+    verifier = JWTVerifier(public_key=secret, algorithm="HS256")
+    url = serve(FastMCP("notes", auth=verifier).http_app())
+    found = verdict(f"{url}/mcp", OTEL_IDENTITY_BEARER_HOSTS=address(url))
+    says(found, 0, "accepted", "406 with the token, and 401 with none")
 
 
 def test_a_stranger_gets_one_short_token_and_proves_nothing(serve):
@@ -216,7 +300,7 @@ def test_with_delegation_it_sends_a_chain_to_the_urls_service(serve, tmp_path):
     mesh.add("front")
     mesh.add("tools", *(f"127.0.0.1:{ports[name]}" for name in ("tools", "picky")))
     mesh.add("other", f"127.0.0.1:{ports['other']}")
-    front = mesh.env("front")
+    front = {"run": in_a_process, **mesh.env("front")}
     with mesh.acting_as("tools"):
         tools, other = (
             serve(AuthMiddleware(app_with()), port=ports[n]) for n in ("tools", "other")
@@ -225,8 +309,8 @@ def test_with_delegation_it_sends_a_chain_to_the_urls_service(serve, tmp_path):
         result = doctor(tools, **{**front, "OTEL_IDENTITY_SERVICES": serve(publisher(mesh))})
         says(verdict(picky, **front), 1, "refused", "callers")
         says(verdict(other, **front), 1, "refused", "it is not other")
-        says(verdict(serve(outsider), **front), 2, "not sent", "service add")
-        cannot_sign = doctor(tools, **mesh.env("other"))
+    says(verdict(serve(outsider), **mesh.env("front")), 2, "not sent", "service add")
+    cannot_sign = doctor(tools, **mesh.env("other"))
     assert (result.returncode, outsider.requests) == (0, [])
     for part in ("delegation require", "own name front", "service other:", "a chain to tools"):
         assert part in result.text

@@ -31,7 +31,8 @@ def _doctor(options: argparse.Namespace) -> int:
         print("\nInstalled libraries, once instrument() is called:")
         _table(libraries.installed(config.skip))
     if any(label == environment.FAULT for label, _ in findings):
-        print(f"\nMend each {environment.FAULT} above. No token was sent.")
+        unsent = "" if options.url is None else " No token was sent."
+        print(f"\nMend each {environment.FAULT} above.{unsent}")
         return exit_codes.UNUSABLE
     if options.url is None:
         return exit_codes.DONE

@@ -1,12 +1,14 @@
 """The settings, as start-up would find them. A key is told by its kind, and never its value."""
 
+import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from otel_identity.errors import ConfigurationError
 from otel_identity.settings import Settings
+from otel_identity.telemetry.redaction import REDACTED, scrub
 from otel_identity.tokens import key_loading, key_text
 from otel_identity.tokens.delegation.services import own_services
 from otel_identity.tokens.keyring import own_keyring
@@ -14,6 +16,13 @@ from otel_identity.tokens.keys import Key
 
 FAULT = "FAULT"
 Finding = tuple[str, str]
+
+# In a command line: a URL's user and password, its query, and an option with a credential's name.
+_CREDENTIAL = re.compile(
+    r"(://)[^\s/]*(?=@)"
+    r"|(\?|(?:key|token|secret|password)=|-[\w-]*(?:key|token|secret|password) )('[^']*'|[^\s']+)",
+    re.IGNORECASE,
+)
 
 
 def findings(config: Settings) -> Iterator[Finding]:
@@ -54,7 +63,7 @@ def _kind(key: Key) -> str:
 
 
 def _trust(config: Settings) -> Iterator[Finding]:
-    commands = tuple(map(shlex.join, config.trusted_commands))
+    commands = tuple(map(_command, config.trusted_commands))
     for label, entries in (
         ("trusted hosts", config.trusted_hosts.entries),
         ("trusted commands", commands),
@@ -69,6 +78,12 @@ def _trust(config: Settings) -> Iterator[Finding]:
     yield "skipped wrappers", ", ".join(sorted(config.skip)) or "none"
 
 
+def _command(words: Iterable[str]) -> str:
+    return scrub(
+        _CREDENTIAL.sub(lambda match: (match[1] or match[2]) + REDACTED, shlex.join(words))
+    )
+
+
 def _delegation(config: Settings) -> Iterator[Finding]:
     if config.delegation is None:
         yield "delegation", "off"
@@ -81,6 +96,6 @@ def _delegation(config: Settings) -> Iterator[Finding]:
     for name in sorted({key.service for key in directory.keys}):
         keys = directory.keys_of(name)
         hosts = sorted({host for key in keys for host in key.hosts})
-        commands = sorted({shlex.join(words) for key in keys for words in key.commands})
+        commands = sorted({_command(words) for key in keys for words in key.commands})
         yield "service", f"{name}: {', '.join(hosts + commands) or 'no host or command'}"
     yield "own name", services.name

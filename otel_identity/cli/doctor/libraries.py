@@ -69,6 +69,17 @@ LIBRARIES = {
     "loguru": _step("logs", "set add_identity as the patcher", "telemetry"),
 }
 
+# Older releases are unsupported. Any other library outside its tested range may well work.
+OLDEST = {
+    "a2a-sdk": "0.3.4",
+    "celery": "5.7",
+    "fasta2a": "1.0",
+    "fastmcp": "2.14",
+    "mcp": "1.24",
+    "pydantic-ai-slim": "2.0",
+    "temporalio": "1.38",
+}
+
 
 def installed(skip: frozenset[str]) -> Iterator[tuple[str, str, str, str]]:
     """Each one's kind, name and version, status, and what to do."""
@@ -81,6 +92,8 @@ def installed(skip: frozenset[str]) -> Iterator[tuple[str, str, str, str]]:
         needed = ["urllib"] if name == "Python" else [*own, *library.rows]
         if skipped := sorted(skip.intersection(needed)):
             status, notes = NOT_COVERED, [f"OTEL_IDENTITY_SKIP has {', '.join(skipped)}"]
+        elif name in OLDEST and _release(version) < _release(OLDEST[name]):
+            status, notes = NOT_COVERED, [f"unsupported: upgrade to {OLDEST[name]} or later"]
         elif own and not any(_is_within(version, ROWS[key].tested) for key in own):
             notes.append(f"tested with {ROWS[own[0]].tested}")
         yield library.kind, f"{name} {version}", status, "; ".join(filter(None, notes))
@@ -95,8 +108,8 @@ def _version(name: str) -> str | None:
 
 def _is_within(version: str, tested: str) -> bool:
     ends = tested.split(" to ")
-    return _minor(ends[0]) <= _minor(version) <= _minor(ends[-1])
+    return _release(ends[0])[:2] <= _release(version)[:2] <= _release(ends[-1])[:2]
 
 
-def _minor(version: str) -> list[int]:
-    return [*map(int, re.findall(r"[0-9]+", version)[:2])]
+def _release(version: str) -> list[int]:
+    return [*map(int, re.findall(r"[0-9]+", version)[:3])]

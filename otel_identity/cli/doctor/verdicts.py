@@ -6,6 +6,7 @@ from typing import NamedTuple
 from otel_identity.cli import exit_codes
 from otel_identity.cli.doctor.probe import LIFETIME, USER, Probe, Reply
 from otel_identity.errors import CallerNotAllowedError, InsufficientScopeError
+from otel_identity.tokens.keyring import own_keyring
 from otel_identity.wire import refusals
 
 _ITS_LOG = "The service's log has the exact reason, from the logger otel_identity."
@@ -58,20 +59,22 @@ def _judge(probe: Probe, reply: Reply) -> Verdict:
             f"{answered}, a redirect, which is not followed",
             "Give the final URL. The usual causes are a trailing slash, and http for https.",
         )
-    # A router's "not found" and "not allowed" come from behind whatever turns strangers away.
-    passed = 200 <= reply.status < 300 or reply.status in (404, 405)
+    # A router's 404 and 405, and an MCP server's 406, come from behind what turns strangers away.
+    passed = 200 <= reply.status < 300 or reply.status in (404, 405, 406)
     if passed and (control := probe.as_nobody().status) in (401, 403):
         return _accepted(probe, reply, f"with the token, and {control} with none")
     if reply.session == probe.unsigned_session:
         return _refused(
             f"{answered}, but its X-Session-ID is that of an anonymous request",
-            "This path is open to anyone. Try one that needs a user, to narrow the cause.",
             *_why_invalid(probe, reply),
             "Or it has accept_baggage_token=False, or a proxy drops the baggage header.",
+            "This path is open to anyone. One that needs a user would narrow the cause.",
         )
     return _unknown(
         f"{answered}, with no sign that it read the token",
-        "Give a path that needs a user, or put AuthMiddleware around the service.",
+        "Check that it calls instrument(). Then give a path whose GET needs a user, or put "
+        "AuthMiddleware around it (WSGIAuthMiddleware for WSGI).",
+        "No GET reaches an MCP server's tools: use AuthMiddleware(app, require_auth=False).",
     )
 
 
@@ -83,6 +86,8 @@ def _why_invalid(probe: Probe, reply: Reply) -> tuple[str, ...]:
         return (f"Likeliest: its clock is {abs(ahead):.0f} s {way} this one. Set both clocks.",)
     keys = "its JWT_* keys, JWT_ISSUER or JWT_AUDIENCE differ from those above"
     compare = "Run `otel-identity doctor` in its environment, and compare."
+    if own_keyring(probe.config).signing_key().is_secret:
+        compare += " Secrets all look alike there, so check JWT_SECRET yourself."
     if probe.service is None:
         return f"Likeliest: {keys}.", "Or it requires a chain, and this token had none.", compare
     chain = f"it is not {probe.service}, or its directory lacks our key, or its delegation is off"
