@@ -36,7 +36,7 @@ check: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-soak: .venv/.dev
+soak: .venv/.dev .stacks/soak/.installed
 	$(BIN)/python -m benchmarks.soak $(ARGS)
 
 fuzz: .venv/.fuzz
@@ -71,6 +71,12 @@ peers: $(if $(call have,go),$(GO_PEERS)) $(if $(call have,npm),$(NODE_PEERS))
 
 $(NODE_PEERS): %/node_modules/.installed: %/package-lock.json
 	cd $* && npm ci --no-audit --no-fund
+	@touch $@
+
+# The soak's second environment: .venv has `mcp` 2.x.
+.stacks/soak/.installed: pyproject.toml .venv/.stacks
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
+	$(BIN)/uv pip install --quiet --python $(@D) --editable . --group soak-mcp1
 	@touch $@
 
 # Dependency groups need pip 25.1.

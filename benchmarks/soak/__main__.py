@@ -8,34 +8,49 @@ import tempfile
 import time
 import traceback
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.soak import load, memory, report
 from benchmarks.soak.ledger import UNPROVEN, Ledger
-from benchmarks.soak.plan import FULL, SHORT
+from benchmarks.soak.plan import FULL, SHORT, Plan
 from benchmarks.soak.plants import PLANTS
+from benchmarks.soak.processes import MCP1_PYTHON
+from benchmarks.soak.routes import ROUTES, SERVICES
 
 PARTS = ("load", "faults", "memory")
 
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.soak", description=__doc__)
-    parser.add_argument("--short", action="store_true", help="every part, in under a minute")
+    parser.add_argument("--short", action="store_true", help="every part, in about a minute")
     parser.add_argument(
         "--skip", action="append", default=[], choices=PARTS, help="faults need the load"
     )
     parser.add_argument(
         "--plant", action="append", default=[], choices=PLANTS, help="add a bug, to see it caught"
     )
+    parser.add_argument("--route", action="append", choices=ROUTES, help="only these routes")
+    parser.add_argument("--replies", type=int, help="in place of the plan's own number")
     options = parser.parse_args()
     if {"load", "memory"} <= set(options.skip):
         parser.error("that leaves nothing to run")
+    needs_mcp1 = any(SERVICES[name].on_mcp1 for name in plan_of(options).services)
+    if needs_mcp1 and "load" not in options.skip and not MCP1_PYTHON.exists():
+        parser.error("the routes mcp1 and stdio need the environment that `make soak` builds")
     return options
+
+
+def plan_of(options: argparse.Namespace) -> Plan:
+    plan = SHORT if options.short else FULL
+    if options.route:
+        plan = replace(plan, routes=tuple(dict.fromkeys(options.route)))
+    return plan.scaled_to(options.replies) if options.replies else plan
 
 
 async def run(options: argparse.Namespace, ledger: Ledger, folder: Path, stack: ExitStack) -> None:
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, asyncio.current_task().cancel)
-    plan = SHORT if options.short else FULL
+    plan = plan_of(options)
     subjects = {} if "memory" in options.skip else {"tokens": plan.tokens, "hosts": plan.hosts}
     async with asyncio.timeout(plan.deadline), asyncio.TaskGroup() as group:
         memories = [

@@ -11,14 +11,18 @@ from benchmarks.soak.plan import NOBODY, SESSION_PREFIX, Caller, caller_of, numb
 from otel_identity import LOG_FORMAT
 
 
-def install(ledger: Ledger, users: int) -> None:
+def install(ledger: Ledger, users: int) -> "SpanAudit":
     """Call it after `instrument()`."""
-    trace.get_tracer_provider().add_span_processor(SpanAudit(ledger, users))
+    trace.get_tracer_provider().add_span_processor(spans := SpanAudit(ledger, users))
     logging.basicConfig(level=logging.INFO, handlers=[LogAudit(ledger, users)], force=True)
     logging.captureWarnings(True)
+    return spans
 
 
 class SpanAudit(SpanProcessor):
+    # An MCP client's standing GET stream is its first sender's, in a trace of its own.
+    first_sender: Caller = NOBODY
+
     def __init__(self, ledger: Ledger, users: int) -> None:
         self._ledger, self._users = ledger, users
 
@@ -31,7 +35,11 @@ class SpanAudit(SpanProcessor):
         self._ledger.search("a span", repr(parts))
         number = number_of(span.context.trace_id)
         seen = _caller(attributes.get("user.id"), attributes.get("session.id"))
-        expected = NOBODY if number is None else caller_of(number, self._users)
+        if number is not None:
+            expected = caller_of(number, self._users)
+        else:
+            is_stream = (span.name, span.kind) == ("GET", trace.SpanKind.CLIENT)
+            expected = self.first_sender if is_stream else NOBODY
         self._ledger.count("spans of a request", number is not None)
         self._ledger.compare("a span", f"{span.name} of request {number}", seen, expected)
 

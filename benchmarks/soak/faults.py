@@ -9,21 +9,20 @@ import jwt
 from benchmarks.soak.cluster import JWKS_REFRESH, Cluster
 from benchmarks.soak.ledger import Ledger
 from benchmarks.soak.plan import Plan
+from benchmarks.soak.routes import SERVICES
 from benchmarks.soak.traffic import Traffic
 from otel_identity import create_token
 
-_PATIENCE = 60
+_PATIENCE = 120
 
 
 class Faults:
     def __init__(self, plan: Plan, cluster: Cluster, traffic: Traffic, ledger: Ledger) -> None:
         self._plan, self._cluster, self._traffic, self._ledger = plan, cluster, traffic, ledger
-        self._began = time.monotonic()
-        self._workers = cluster.workers
+        self._workers, self._say = cluster.workers, traffic.say
 
     async def run(self) -> None:
-        while self._traffic.replies < self._plan.replies * 0.35 and not self._traffic.ended:
-            await asyncio.sleep(0.1)
+        await self._traffic.reach(self._plan.replies * 0.25)
         await self._rotate()
         await self._outage()
 
@@ -31,8 +30,10 @@ class Faults:
         keys = self._cluster.keys
         old_token, old = self._probe_token()
         accepting = await self._accepting(old_token)
-        self._ledger.require(accepting == len(self._workers), "faults", "the old key was accepted")
-        self._say(f"{accepting} workers accept a one-hour token of key {old[:8]}")
+        takers = {worker.name for worker in self._workers if not worker.needs_chain}
+        claim = "the old key was accepted, except where a chain is required"
+        self._ledger.require(accepting == takers, "faults", claim)
+        self._say(f"{len(accepting)} workers accept a one-hour token of key {old[:8]}")
 
         keys.accept_new()
         await self._until("the JWKS lists both keys", lambda: self._publishes(2))
@@ -41,15 +42,19 @@ class Faults:
 
         keys.sign_with_new()
         await self._until("the signer has the new key", lambda: self._signs_without(old))
-        expired_at = time.monotonic() + self._plan.token_lifetime
         new = self._probe_token()[1]
-        await self._until("every worker met the new key", lambda: self._all_counted(f"kid {new}"))
+        await self._until("every worker met the new key", lambda: self._all_met(new))
         self._say(f"Rotation 2: every worker has had requests signed with key {new[:8]}")
 
-        await asyncio.sleep(expired_at - time.monotonic())
+        # On a busy machine, a request can be on its way for longer than its token lives.
+        await self._traffic.finish_visits()
+        await asyncio.sleep(self._plan.token_lifetime)
         keys.drop_old()
         await self._until("the JWKS lists one key", lambda: self._publishes(1))
         await self._until("every worker refuses the old key", lambda: self._all_refuse(old_token))
+        before = await self._counts("hops of a user")
+        claim = "every worker has had a user since"
+        await self._until(claim, lambda: self._all_counted("hops of a user", before))
         self._say(f"Rotation 3: key {old[:8]} is dropped, and every worker refuses that token")
 
     async def _outage(self) -> None:
@@ -85,15 +90,21 @@ class Faults:
         token = create_token("probe", "probe")
         return token, jwt.get_unverified_header(token)["kid"]
 
-    async def _accepting(self, token: str) -> int:
-        headers = {"baggage": f"identity.jwt={token}"}
+    async def _accepting(self, token: str) -> set[str]:
+        headers = {"baggage": f"identity.jwt={token}", "authorization": f"Bearer {token}"}
         # Not sampled, and outside the numbered traces: its caller is what is being asked.
         headers["traceparent"] = f"00-{1:032x}-{1:016x}-00"
         asked = [worker.get("/soak/whoami", headers) for worker in self._workers]
-        return sum(user is not None for user in await asyncio.gather(*asked))
+        users = await asyncio.gather(*asked)
+        return {worker.name for worker, user in zip(self._workers, users, strict=True) if user}
 
     async def _all_refuse(self, token: str) -> bool:
-        return await self._accepting(token) == 0
+        return not await self._accepting(token)
+
+    async def _all_met(self, kid: str) -> bool:
+        """On stdio the token is gone before our code runs, but its sender has counted it."""
+        counts = zip(self._workers, await self._counts(f"kid {kid}"), strict=True)
+        return all(count or SERVICES[worker.service].started_by for worker, count in counts)
 
     async def _publishes(self, count: int) -> bool:
         return len((await self._cluster.jwks.get("/.well-known/jwks.json"))["keys"]) == count
@@ -105,9 +116,9 @@ class Faults:
         ledgers = await asyncio.gather(*(worker.counts() for worker in self._workers))
         return [counts.get(name, 0) for counts in ledgers]
 
-    async def _all_counted(self, name: str, before: list[int] | None = None) -> bool:
+    async def _all_counted(self, name: str, before: list[int]) -> bool:
         now = await self._counts(name)
-        return all(a > b for a, b in zip(now, before or [0] * len(now), strict=True))
+        return all(a > b for a, b in zip(now, before, strict=True))
 
     async def _recovered(self) -> bool:
         fetches = (await self._cluster.jwks.counts()).get("fetches")
@@ -122,7 +133,3 @@ class Faults:
             if time.monotonic() > deadline:
                 raise RuntimeError(f"Not shown within {_PATIENCE} s: {claim}.")
             await asyncio.sleep(0.25)
-
-    def _say(self, text: str) -> None:
-        elapsed = time.monotonic() - self._began
-        print(f"  {elapsed:4.0f} s {self._traffic.replies:8,} replies  {text}", flush=True)

@@ -1,8 +1,12 @@
-"""The signer's key files, and the steps of a rotation as docs/keys.md gives them."""
+"""The signer's key files, the steps of a rotation as docs/keys.md gives them, and the directory."""
 
+import json
 from pathlib import Path
 
+from cryptography.hazmat.primitives.serialization import load_pem_public_key
+
 from otel_identity.tokens.key_generation import new_pair
+from otel_identity.tokens.keys import public_jwk
 
 
 class KeyFiles:
@@ -25,6 +29,24 @@ class KeyFiles:
 
     def drop_old(self) -> None:
         _replace(self._public, self._new_public)
+
+
+class Directory:
+    def __init__(self, folder: Path) -> None:
+        self._path, self._entries = folder / "services.json", list[dict[str, object]]()
+
+    def add(self, service: str, hosts: list[str]) -> dict[str, str]:
+        """Gives the service's settings for `require`."""
+        private, public = new_pair("EdDSA")
+        jwk = public_jwk("EdDSA", load_pem_public_key(public.encode()))
+        self._entries.append({**jwk, "service": service, "hosts": hosts})
+        _replace(self._path, json.dumps({"keys": self._entries}))
+        _replace(key_file := self._path.with_name(f"{service}.pem"), private)
+        return {
+            "OTEL_IDENTITY_SERVICES": str(self._path),
+            "OTEL_IDENTITY_SERVICE_KEY_FILE": str(key_file),
+            "OTEL_IDENTITY_DELEGATION": "require",
+        }
 
 
 def _replace(path: Path, text: str) -> None:

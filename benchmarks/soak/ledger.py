@@ -1,18 +1,21 @@
 """What one process has counted, and the violations that it has found."""
 
 import re
+import string
 import threading
 from collections import Counter
 from typing import Any
 
 from benchmarks.soak.plan import Caller
 
-# A JWT's header or payload, or an ES256 signature by itself.
+# A JWT's header or payload, or an ES256 or EdDSA signature by itself. Links and proofs are JWTs.
 TOKEN = re.compile(r"eyJ[\w-]{10,}|(?<![\w-])[\w-]{86}(?![\w-])", re.ASCII)
+_BASE64 = (string.ascii_letters + string.digits + "_-").encode()
+_ALL_ALIKE = bytes.maketrans(_BASE64, b"a" * len(_BASE64))
 
 WRONG, LOST, LEAK, FAILED = "wrong user", "lost user", "leaked token", "failed request"
-UNPROVEN, MEMORY = "missing evidence", "memory growth"
-VIOLATIONS = (WRONG, LOST, LEAK, FAILED, UNPROVEN, MEMORY)
+ACTORS, UNPROVEN, MEMORY = "wrong actors", "missing evidence", "memory growth"
+VIOLATIONS = (WRONG, LOST, ACTORS, LEAK, FAILED, UNPROVEN, MEMORY)
 _MOST_EXAMPLES = 3
 
 
@@ -47,7 +50,11 @@ class Ledger:
             self.violation(kind, place, f"{what}: {seen}, expected {expected}")
 
     def search(self, place: str, text: str) -> None:
-        if found := TOKEN.search(text):
+        # The pattern is slow, and can match only where one of these two is.
+        may_match = "eyJ" in text or b"a" * 86 in text.encode(errors="replace").translate(
+            _ALL_ALIKE
+        )
+        if may_match and (found := TOKEN.search(text)):
             self.violation(LEAK, place, f"{text[: found.start()][-120:]}<token>")
 
     def dump(self) -> dict[str, Any]:

@@ -3,69 +3,131 @@
 import asyncio
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Collection
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from opentelemetry import trace
 
 from benchmarks.soak import audit
-from benchmarks.soak.cluster import Cluster
+from benchmarks.soak.cluster import Cluster, Worker
 from benchmarks.soak.faults import Faults
-from benchmarks.soak.ledger import Ledger
-from benchmarks.soak.plan import ABORTS, ROUTES, Plan
+from benchmarks.soak.ledger import MEMORY, VIOLATIONS, Ledger
+from benchmarks.soak.plan import ABORTS, NOBODY, TIMEOUT, Plan
 from benchmarks.soak.processes import favour_throughput
+from benchmarks.soak.resident import MB
 from benchmarks.soak.traffic import Traffic
 from otel_identity import instrument
+
+_PROGRESS_EVERY = 60
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    strict: bool
+    served: int
+    cpu: float
+    memo: int
+    warm: int
+    growth: int
+    violations: int
 
 
 @dataclass(frozen=True)
 class Load:
     seconds: float
+    cpu: float
     users: int
-    served: dict[str, int]
-    resident: dict[str, tuple[int, int]]  # before the traffic, and after it
+    workers: list[Row]
 
 
 async def run(
-    plan: Plan, ledger: Ledger, folder: Path, stack: ExitStack, plants: Sequence[str], faults: bool
+    plan: Plan,
+    ledger: Ledger,
+    folder: Path,
+    stack: ExitStack,
+    planted: Collection[str],
+    faults: bool,
 ) -> Load:
-    cluster = Cluster(plan, plants, folder, stack)
+    cluster = Cluster(plan, planted, folder, stack)
     await cluster.start()
     os.environ.clear()
     os.environ.update(cluster.signer_env)
     instrument(service_name="callers")
     audit.install(ledger, plan.users)
     favour_throughput()
-    first = {w.name: (await w.get("/soak/ledger"))["resident"] for w in cluster.workers}
 
-    traffic, began = Traffic(plan, cluster, ledger), time.monotonic()
+    traffic = Traffic(plan, cluster, ledger, planted)
+    began, cpu_before = time.monotonic(), time.process_time()
     async with asyncio.TaskGroup() as group:
-        group.create_task(traffic.run())
+        sending = group.create_task(traffic.run())
+        group.create_task(_show_progress(traffic, sending, ledger))
         if faults:
             await Faults(plan, cluster, traffic, ledger).run()
-        traffic.may_end = True
-    seconds = time.monotonic() - began
+        # By now the memos are full, and so were the queues of spans in the outage.
+        await traffic.reach(plan.replies / 2)
+        warm = await _examine(cluster)
+        ends_at = max(plan.replies, traffic.replies + plan.replies // 3)
+        traffic.say("Took each worker's memory, now that it is warm")
+        await _let_each_work(cluster, warm)
+        traffic.ends_at = ends_at
+    seconds, cpu = time.monotonic() - began, time.process_time() - cpu_before
 
     await asyncio.to_thread(trace.get_tracer_provider().shutdown)
     await asyncio.sleep(1.5)  # For the workers' abandoned requests to end, and their last export.
-    served, resident = {}, {}
-    for worker in cluster.workers:
-        dump = await worker.get("/soak/ledger")
-        ledger.add(dump)
-        served[worker.name] = dump["counts"].get("served", 0)
-        resident[worker.name] = first[worker.name], dump["resident"]
-        for name in ("spans of a request", "log lines of a request"):
-            enough = dump["counts"].get(name, 0) >= max(1, served[worker.name] // 2)
-            ledger.require(enough, "load", f"{worker.name} checked the {name}")
+    states = zip(cluster.workers, warm, await _examine(cluster), strict=True)
+    rows = [judge_worker(plan, ledger, *each) for each in states]
     ledger.add(await cluster.collector.get("/soak/ledger"))
-    for server in (*cluster.workers, cluster.jwks, cluster.collector):
+    for server in (*cluster.servers, cluster.jwks, cluster.collector):
         for line in server.child.output().splitlines():
             ledger.count("printed lines")
             ledger.search(f"the output of {server.name}", line)
     _require_the_mix(plan, ledger, len(traffic.users))
-    return Load(seconds, len(traffic.users), served, resident)
+    return Load(seconds, cpu + sum(row.cpu for row in rows), len(traffic.users), rows)
+
+
+def judge_worker(
+    plan: Plan, ledger: Ledger, worker: Worker, warm: dict[str, Any], last: dict[str, Any]
+) -> Row:
+    name, counts = worker.name, last["counts"]
+    ledger.add(last)
+    served, growth = counts.get("served", 0), last["retained"] - warm["retained"]
+    for what in ("spans of a request", "log lines of a request"):
+        enough = counts.get(what, 0) >= max(1, served // 2)
+        ledger.require(enough, "load", f"{name} checked the {what}")
+    ledger.require(served > warm["counts"].get("served", 0), "load", f"{name} worked once warm")
+    if growth > plan.most_growth:
+        ledger.violation(MEMORY, "a worker", f"{name}: {growth / MB:.1f} MB since it was warm")
+    ledger.require(last["left behind"], "load", f"{name} had a user")
+    if worker.strict and last["left behind"]:
+        ledger.compare("a strict worker", f"{name}, later", tuple(last["left behind"]), NOBODY)
+    found, memo = sum(counts.get(kind, 0) for kind in VIOLATIONS), plan.memo_size(worker.service)
+    return Row(name, worker.strict, served, last["cpu"], memo, warm["retained"], growth, found)
+
+
+async def _examine(cluster: Cluster) -> list[dict[str, Any]]:
+    return await asyncio.gather(*(worker.get("/soak/state") for worker in cluster.workers))
+
+
+async def _let_each_work(cluster: Cluster, warm: list[dict[str, Any]]) -> None:
+    """The kernel chooses a request's fork, so in a small run one of them may wait for long."""
+    deadline = time.monotonic() + TIMEOUT
+    for worker, state in zip(cluster.workers, warm, strict=True):
+        while time.monotonic() < deadline:
+            counts = await worker.counts()
+            if counts.get("served", 0) > state["counts"].get("served", 0) and counts.get(
+                "hops of a user"
+            ):
+                break
+            await asyncio.sleep(0.1)
+
+
+async def _show_progress(traffic: Traffic, sending: asyncio.Task[None], ledger: Ledger) -> None:
+    while not (await asyncio.wait([sending], timeout=_PROGRESS_EVERY))[0]:
+        traffic.say(f"{ledger.violations:,} violations in the callers so far")
 
 
 def _require_the_mix(plan: Plan, ledger: Ledger, users: int) -> None:
@@ -74,7 +136,10 @@ def _require_the_mix(plan: Plan, ledger: Ledger, users: int) -> None:
     ledger.require(counts["replies"] >= plan.replies, "load", f"{plan.replies:,} replies")
     ledger.require(users == plan.users, "load", f"{plan.users:,} users")
     ledger.require(counts["spans collected"], "load", "spans reached the collector")
-    for route in ROUTES:
-        ledger.require(counts[f"{route} replies"], "load", f"replies over {route}")
+    for route in plan.routes:
+        fewest = plan.fewest_replies(route)
+        claim = f"{fewest:,} replies over {route}"
+        ledger.require(counts[f"{route} replies"] >= fewest, "load", claim)
     for kind in ("anonymous", "large", *ABORTS):
-        ledger.require(any(counts[f"{route} {kind}"] for route in ROUTES), "load", f"{kind} calls")
+        made = any(counts[f"{route} {kind}"] for route in plan.routes)
+        ledger.require(made, "load", f"{kind} calls")

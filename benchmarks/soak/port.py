@@ -11,7 +11,8 @@ class Port:
         self._holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
         self._holder.bind(("127.0.0.1", 0))
         self.address = self._holder.getsockname()
-        self.url = f"http://127.0.0.1:{self.address[1]}"
+        self.host = f"127.0.0.1:{self.address[1]}"
+        self.url = f"http://{self.host}"
 
     def listen(self) -> socket.socket:
         return socket.create_server(self.address, reuse_port=True, backlog=1024)

@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from examples.processes import Child
+from examples.processes import ROOT, Child
 
 LAST_LINES = 15
+MCP1_PYTHON = ROOT / ".stacks/soak/bin/python"  # `make soak` builds it.
 
 
 def start_module(
@@ -18,14 +19,15 @@ def start_module(
     env: Mapping[str, str],
     log: Path,
     fds: Sequence[int] = (),
+    python: object = sys.executable,
 ) -> Child:
     """The module must call `exit_with_parent`. A restart keeps what is in `log`, for the audit."""
-    command = [sys.executable, "-m", module, *arguments]
+    command = [python, "-m", module, *arguments]
     return Child(command, env=env, log=log, append=True, fds=fds, watches_lifeline=True)
 
 
 def favour_throughput() -> None:
-    """A dozen busy processes share few cores. Call it once the imports are done."""
+    """Many busy processes share few cores. Call it once the imports are done."""
     gc.freeze()
     gc.set_threshold(20_000)
     if hasattr(os, "SCHED_BATCH"):

@@ -7,7 +7,7 @@ import subprocess
 from benchmarks.soak.ledger import VIOLATIONS, Ledger
 from benchmarks.soak.load import Load
 from benchmarks.soak.memory import Memory
-from benchmarks.soak.plan import ABORTS, ROUTES, Plan
+from benchmarks.soak.plan import ABORTS, Plan
 from benchmarks.soak.resident import MB
 from examples.processes import ROOT
 
@@ -29,21 +29,32 @@ def load(plan: Plan, result: Load, ledger: Ledger) -> None:
         f"{plan.clients * plan.callers_per_client} at a time"
     )
     columns = ("replies", "anonymous", "large", *ABORTS)
-    print(" " * 7 + "".join(f"{name:>12}" for name in columns))
-    for label, routes in (*((route, [route]) for route in ROUTES), ("all", ROUTES)):
+    print(" " * 10 + "".join(f"{name:>12}" for name in columns))
+    for label, routes in (*((route, [route]) for route in plan.routes), ("all", plan.routes)):
         cells = (sum(counts[f"{route} {name}"] for route in routes) for name in columns)
-        print(f"  {label:5}" + "".join(f"{cell:12,}" for cell in cells))
+        print(f"  {label:8}" + "".join(f"{cell:12,}" for cell in cells))
     print(
         f"  {counts['refused']:,} of the anonymous replies were the 401 that was due; "
-        f"{counts['second hops cancelled']:,} aborts cancelled a second hop"
+        f"{counts['second hops cancelled']:,} aborts cancelled a second hop\n"
+        f"  {1000 * result.cpu / max(1, counts['replies']):.1f} ms of CPU for each reply, "
+        "in the callers and the workers"
     )
-    print(f"\nWorkers: {counts['served']:,} requests from {counts['connections']:,} client ports")
-    for name, served in result.served.items():
-        before, after = (size / MB for size in result.resident[name])
-        print(f"  {name:7}{served:8,} requests  {before:4.0f} -> {after:.0f} MB")
+    print(
+        f"\nWorkers: {counts['served']:,} requests from {counts['connections']:,} client ports. "
+        f"Once warm, each may grow by {plan.most_growth / MB:.0f} MB."
+    )
+    columns = ("requests", "ms each", "memo", "MB warm", "growth", "violations")
+    print(" " * 20 + "".join(f"{name:>11}" for name in columns))
+    for row in result.workers:
+        print(
+            f"  {row.name:11}{'strict' if row.strict else '':7}{row.served:11,}"
+            f"{1000 * row.cpu / max(1, row.served):11.1f}{row.memo:11,}"
+            f"{row.warm / MB:11.1f}{row.growth / MB:+11.1f}{row.violations:11,}"
+        )
     print("\nChecked")
     for name, text in {
         "hop reports": "reports of user and session in replies",
+        "hop reports with actors": "of them in a chain: the actors compared",
         "spans": "spans searched for tokens, and their user and session compared",
         "spans collected": "of them searched again as exported bytes, by a small OTLP receiver",
         "log lines": "log lines searched for tokens",

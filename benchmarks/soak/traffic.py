@@ -1,27 +1,35 @@
 """Send the requests, and check each reply against its caller."""
 
 import asyncio
+import time
+from collections.abc import Collection
 from contextlib import AsyncExitStack, nullcontext
 from typing import Any
 
 import httpx
 from opentelemetry import trace
 
-from benchmarks.soak.clients import Clients, HungUpError, body_of
+from benchmarks.soak import plants
+from benchmarks.soak.clients import Clients, HungUpError
 from benchmarks.soak.cluster import Cluster
-from benchmarks.soak.ledger import FAILED, LOST, WRONG, Ledger
+from benchmarks.soak.ledger import ACTORS, FAILED, LOST, WRONG, Ledger
 from benchmarks.soak.plan import NOBODY, VISIT, Call, Caller, Plan, caller_of, trace_id_of
+from benchmarks.soak.routes import ROUTES
 from otel_identity import user_session
 
 _EXPECTED_ERRORS = {"disconnect": HungUpError, "timeout": (TimeoutError, httpx.TimeoutException)}
 
 
 class Traffic:
-    def __init__(self, plan: Plan, cluster: Cluster, ledger: Ledger) -> None:
-        self._plan, self._cluster, self._ledger = plan, cluster, ledger
+    def __init__(
+        self, plan: Plan, cluster: Cluster, ledger: Ledger, planted: Collection[str]
+    ) -> None:
+        self._plan, self._cluster, self._ledger, self._planted = plan, cluster, ledger, planted
         self._visits = iter(range(0, plan.most_requests, VISIT))
+        self._under_way: set[int] = set()
+        self._began = time.monotonic()
         self.users: set[str] = set()
-        self.may_end = False
+        self.ends_at = plan.most_requests  # replies
         self.ended = False
 
     @property
@@ -30,21 +38,38 @@ class Traffic:
 
     async def run(self) -> None:
         async with AsyncExitStack() as stack:
-            shared = [await Clients(self._cluster).open(stack) for _ in range(self._plan.clients)]
+            plan = self._plan
+            shared = [await Clients(plan, self._cluster).open(stack) for _ in range(plan.clients)]
             async with asyncio.TaskGroup() as group:
-                for clients in shared * self._plan.callers_per_client:
+                for clients in shared * plan.callers_per_client:
                     group.create_task(self._visit_after_visit(clients))
         self.ended = True
 
+    async def reach(self, replies: float) -> None:
+        while self.replies < replies and not self.ended:
+            await asyncio.sleep(0.05)
+
+    async def finish_visits(self) -> None:
+        """Wait for those that are under way now."""
+        visits = set(self._under_way)
+        while visits & self._under_way:
+            await asyncio.sleep(0.05)
+
+    def say(self, text: str) -> None:
+        elapsed = time.monotonic() - self._began
+        print(f"  {elapsed:4.0f} s {self.replies:8,} replies  {text}", flush=True)
+
     async def _visit_after_visit(self, clients: Clients) -> None:
-        for first in self._visits:
-            if self.may_end and self.replies >= self._plan.replies:
-                return
+        while self.replies < self.ends_at and (first := next(self._visits, None)) is not None:
+            self._under_way.add(first)
             caller = caller_of(first, self._plan.users)
             with nullcontext() if caller == NOBODY else user_session(*caller):
                 for number in range(first, first + VISIT):
-                    with trace.use_span(_parent_span(number)):
-                        await self._call(clients, Call.numbered(number, self._plan.workers), caller)
+                    call = Call.numbered(number, self._plan)
+                    if not plants.withholds(self._planted, self._plan, call):
+                        with trace.use_span(_parent_span(number)):
+                            await self._call(clients, call, caller)
+            self._under_way.remove(first)
 
     async def _call(self, clients: Clients, call: Call, caller: Caller) -> None:
         self._ledger.count("requests")
@@ -85,14 +110,21 @@ def check_reply(
         return
     if must_refuse:
         ledger.violation(WRONG, "a reply", f"{what} was admitted without a user")
-    if [hop["worker"].partition("-")[0] for hop in hops] != [call.route, "back", call.route]:
+    route, services = ROUTES[call.route], [hop["worker"].partition("-")[0] for hop in hops]
+    if services != route.hops:
         ledger.violation(FAILED, "a reply", f"{what} missed a hop: {hops}")
-    for hop in hops:
+    for service, hop in zip(services, hops, strict=True):
         ledger.count("hop reports")
+        if hop["user"] and service in route.services:
+            actors = route.actors_at(service)
+            ledger.count("hop reports with actors", bool(actors))
+            if hop["actors"] != actors:
+                detail = f"{what} at {hop['worker']}: {hop['actors']}, expected {actors}"
+                ledger.violation(ACTORS, "a reply", detail)
         ledger.compare(
             "a reply", f"{what} at {hop['worker']}", (hop["user"], hop["session"]), caller
         )
-        if (hop["number"], hop["size"]) != (call.number, len(body_of(call))):
+        if (hop["number"], hop["size"]) != (call.number, len(call.body)):
             ledger.violation(FAILED, "a reply", f"{what} got another request's answer: {hop}")
 
 

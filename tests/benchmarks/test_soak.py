@@ -7,17 +7,30 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from opentelemetry import trace
 from opentelemetry.sdk.trace import TracerProvider
 
 from benchmarks.soak.audit import LogAudit, SpanAudit
-from benchmarks.soak.ledger import FAILED, LEAK, LOST, MEMORY, VIOLATIONS, WRONG, Ledger
+from benchmarks.soak.ledger import (
+    ACTORS,
+    FAILED,
+    LEAK,
+    LOST,
+    MEMORY,
+    UNPROVEN,
+    VIOLATIONS,
+    WRONG,
+    Ledger,
+)
+from benchmarks.soak.load import judge_worker
 from benchmarks.soak.memory import Memory
-from benchmarks.soak.plan import FULL, NOBODY, Call, caller_of, trace_id_of
+from benchmarks.soak.plan import FULL, NOBODY, SHORT, Call, caller_of, trace_id_of
 from benchmarks.soak.plants import PLANTS
 from benchmarks.soak.resident import MB
+from benchmarks.soak.routes import ROUTES
 from benchmarks.soak.traffic import check_reply
 from examples.processes import ROOT
 from otel_identity import create_token
@@ -47,13 +60,13 @@ def found(ledger):
     return {kind for kind in VIOLATIONS if ledger.counts[kind]}
 
 
-def call(number=NUMBER, guarded=False):
-    return Call(number, "http", "plain", 0, 0, guarded)
+def call(number=NUMBER, guarded=False, route="http"):
+    return Call(number, route, "plain", 0, 0, guarded)
 
 
 def hops(number):
     user, session = caller_of(number, USERS)
-    hop = {"number": number, "size": 5, "user": user, "session": session}
+    hop = {"number": number, "size": 5, "user": user, "session": session, "actors": []}
     return [{**hop, "worker": name} for name in ("http-0", "back-0", "http-0")]
 
 
@@ -82,6 +95,23 @@ def test_a_reply_is_checked_at_every_hop(ledger, hop, number, seen, expected):
 
 
 @pytest.mark.parametrize(
+    ("actors", "expected"),
+    [
+        (["edge", "planner"], {}),
+        (["planner", "edge"], {ACTORS}),
+        (["planner"], {ACTORS}),
+        ([], {ACTORS}),
+    ],
+)
+def test_a_chains_actors_are_checked(ledger, actors, expected):
+    there = [("edge-0", []), ("planner-0", ["edge"])]
+    reports = [*there, ("notes-0", actors), *reversed(there)]
+    reply = [{**hops(NUMBER)[0], "worker": name, "actors": seen} for name, seen in reports]
+    check_reply(ledger, call(route="chain"), CALLER, reply)
+    assert found(ledger) == set(expected)
+
+
+@pytest.mark.parametrize(
     ("number", "reply", "expected"),
     [
         (ANONYMOUS, None, {}),
@@ -100,6 +130,19 @@ def test_a_guarded_path_must_refuse_nobody_and_answer_a_user(ledger, number, rep
 def test_a_spans_ids_are_checked(ledger, number, seen, expected):
     attributes = {name: v for name, v in zip(("user.id", "session.id"), seen, strict=True) if v}
     start_span(ledger, number, attributes).end()
+    assert found(ledger) == set(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "user", "expected"),
+    [("GET", CALLER[0], {}), ("GET", "mallory", {WRONG}), ("POST", CALLER[0], {WRONG})],
+)
+def test_outside_a_request_only_a_standing_stream_has_a_user(ledger, name, user, expected):
+    provider, audit = TracerProvider(shutdown_on_exit=False), SpanAudit(ledger, USERS)
+    provider.add_span_processor(audit)
+    audit.first_sender = CALLER
+    ids = {"user.id": user, "session.id": CALLER[1]}
+    provider.get_tracer("test").start_span(name, kind=trace.SpanKind.CLIENT, attributes=ids).end()
     assert found(ledger) == set(expected)
 
 
@@ -144,22 +187,63 @@ def test_memory_must_be_both_small_and_flat(ledger, megabytes, expected):
     assert found(ledger) == set(expected)
 
 
+def state(served, **more):
+    counts = dict.fromkeys(("served", "spans of a request", "log lines of a request"), served)
+    quiet = {"examples": {}, "cpu": 1, "retained": 50 * MB, "left behind": NOBODY}
+    return {"counts": counts, **quiet, **more}
+
+
+@pytest.mark.parametrize(
+    ("last", "expected"),
+    [
+        (state(20, retained=50 * MB + FULL.most_growth), {}),
+        (state(20, retained=50 * MB + FULL.most_growth + 1), {MEMORY}),
+        (state(20, **{"left behind": CALLER}), {WRONG}),
+        (state(20, **{"left behind": None}), {UNPROVEN}),
+        (state(20, counts={"served": 20}), {UNPROVEN}),
+        (state(10), {UNPROVEN}),
+    ],
+)
+def test_a_worker_must_work_once_warm_and_not_grow_or_keep_a_user(ledger, last, expected):
+    worker = SimpleNamespace(name="back-0", service="back", strict=True)
+    judge_worker(FULL, ledger, worker, state(10), last)
+    assert found(ledger) == set(expected)
+
+
+def test_both_plans_need_replies_on_every_route():
+    assert FULL.replies >= 250_000
+    assert min(map(FULL.fewest_replies, ROUTES)) > 3000
+    assert min(map(SHORT.fewest_replies, ROUTES)) > 50
+
+
 def test_the_full_run_has_every_user():
     assert len({caller_of(n, FULL.users)[0] for n in range(FULL.replies)} - {None}) == 1000
 
 
-def test_bugs_planted_in_a_real_server_fail_the_run():
-    plants = [f"--plant={plant}" for plant in PLANTS]
-    command = [*COMMAND, "--skip=faults", "--skip=memory", *plants]
+def test_bugs_planted_in_real_servers_fail_the_run():
+    routes = [f"--route={route}" for route in ("aiohttp", "wsgi", "chain")]
+    options = ["--skip=faults", "--skip=memory", "--replies=300", *routes]
+    command = [*COMMAND, *options, *(f"--plant={plant}" for plant in PLANTS)]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 1
-    titles = set(re.findall(r"^(.+):$", done.stdout, re.MULTILINE))
+    planted = done.stdout + done.stderr
+    assert done.returncode == 1, planted
     places = ("a reply", "a span", "a log line")
-    assert titles == {
+    assert set(re.findall(r"^(\S.+):$", planted, re.MULTILINE)) == {
         *(f"{kind} in {place}" for kind in (WRONG, LOST) for place in places),
         *(f"{LEAK} in {place}" for place in ("a span", "a log line", "an export")),
-    }, done.stdout + done.stderr
-    assert "eyJ" not in done.stdout + done.stderr
+        f"{ACTORS} in a reply",
+        f"{WRONG} in a strict worker",
+        f"{MEMORY} in a worker",
+        f"{UNPROVEN} in load",
+    }, planted
+    assert "eyJ" not in planted
+    assert re.findall(r"replies over (\S+)", planted) == ["aiohttp"]
+    assert re.findall(r"(\S+): \S+ MB since it was warm", planted) == ["back-0"]
+    # Each fork's audit is collected, and that of `notes` finds a proof's signature alone.
+    violations = dict(re.findall(r"^  (\w+-[\d.]+) .* (\d+)$", planted, re.MULTILINE))
+    clean = {name for name, count in violations.items() if count == "0"}
+    assert clean == {"aio-0", "edge-0", "planner-0"}
+    assert violations.keys() - clean == {"wsgi-0.0", "wsgi-0.1", "wsgi-0.2", "notes-0", "back-0"}
 
 
 def is_running(pid):
@@ -169,13 +253,16 @@ def is_running(pid):
         return False
 
 
-def children_of(pid):
-    children = []
+def descendants_of(pid):
+    children = {}
     for stat in Path("/proc").glob("[0-9]*/stat"):
         with suppress(FileNotFoundError, ProcessLookupError):
-            if stat.read_text().rpartition(") ")[2].split()[1] == str(pid):
-                children.append(stat.parent.name)
-    return children
+            parent = stat.read_text().rpartition(") ")[2].split()[1]
+            children.setdefault(parent, []).append(stat.parent.name)
+    family = [str(pid)]
+    for member in family:
+        family += children.get(member, [])
+    return family[1:]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -183,7 +270,7 @@ def children_of(pid):
 def test_no_process_outlives_the_run(stop, tmp_path):
     env = {**os.environ, "TMPDIR": str(tmp_path)}
     with subprocess.Popen(
-        COMMAND,
+        [*COMMAND, "--route=wsgi"],
         cwd=ROOT,
         env=env,
         stdout=subprocess.DEVNULL,
@@ -191,7 +278,8 @@ def test_no_process_outlives_the_run(stop, tmp_path):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as run:
         try:
-            while len(children := children_of(run.pid)) < 12:
+            # Two memory runs, the JWKS server, the collector, `back`, and gunicorn with its forks.
+            while len(children := descendants_of(run.pid)) < 9:
                 assert run.poll() is None
                 time.sleep(0.05)
         finally:

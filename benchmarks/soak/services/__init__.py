@@ -1,1 +1,1 @@
-"""What the child processes serve. Each module has `make_app()`."""
+"""What the child processes serve. Each has `make_app()`, or `serve(fd)` for its own server."""

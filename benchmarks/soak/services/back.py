@@ -1,7 +1,6 @@
-"""The second hop of every route. It admits nobody, so that a lost user shows as one."""
+"""The last hop of every route. It admits nobody, so that a lost user shows as one."""
 
 import asyncio
-import os
 
 from starlette.applications import Starlette
 from starlette.requests import Request
@@ -20,10 +19,10 @@ def make_app() -> ASGIApp:
     async def answer(request: Request) -> Response:
         body = await request.body()
         await asyncio.sleep(float(request.query_params["hold"]))
-        return JSONResponse(worker.hop(int(request.query_params["number"]), body))
+        return JSONResponse([worker.hop(int(request.query_params["number"]), body)])
 
     routes = [Route("/open", answer, methods=["POST"])]
     app: ASGIApp = AuthMiddleware(Starlette(routes=routes), require_auth=False)
-    if plants := os.environ["SOAK_PLANTS"]:
-        app = Planted(app, plants.split(","))
+    if worker.plants:
+        app = Planted(app, worker.plants)
     return worker.serving(app)

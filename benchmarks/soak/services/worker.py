@@ -1,85 +1,97 @@
-"""What all workers share: the audit, the report of a hop, and the paths that the run asks."""
+"""What all workers share: the audit, the report of a hop, and what the run asks of them."""
 
+import contextvars
 import logging
 import os
+import time
+from collections.abc import Awaitable, Callable
 from functools import lru_cache
 from typing import Any
 
-import httpx
 import jwt
-from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from benchmarks.soak import audit
+from benchmarks.soak import audit, control
 from benchmarks.soak.ledger import Ledger
-from benchmarks.soak.resident import resident_bytes
-from otel_identity import AuthMiddleware, get_session_id, get_user_id, instrument
+from benchmarks.soak.resident import retained_bytes
+from otel_identity import Authenticator, get_identity, get_session_id, get_user_id, instrument
 
 Hop = dict[str, Any]
+Relay = Callable[[int, float, Any], Awaitable[list[Hop]]]  # of the number, the hold and the body
+KEPT_TASKS = 10  # finished ones: the A2A libraries' stores in memory never drop any
 logger = logging.getLogger("soak")
-_CLIENTS = 3
 
 
 class Worker:
-    def __init__(self) -> None:
+    def __init__(self, **options: Any) -> None:
         self.name, self.ledger = os.environ["SOAK_NAME"], Ledger()
-        instrument(service_name=self.name)
-        audit.install(self.ledger, int(os.environ["SOAK_USERS"]))
-        limits = httpx.Limits(max_connections=None, keepalive_expiry=None)
-        self._backs = [
-            httpx.AsyncClient(base_url=url, timeout=60, limits=limits, verify=False)
-            for url in os.environ["SOAK_BACKS"].split(",")
-            for _ in range(_CLIENTS)
-        ]
-        self._probe = AuthMiddleware(_whoami, require_auth=False)
-        self._connections: set[int] = set()
+        self.plants = [name for name in os.environ["SOAK_PLANTS"].split(",") if name]
+        instrument(service_name=self.name, **options)
+        self.spans = audit.install(self.ledger, int(os.environ["SOAK_USERS"]))
+        self.authenticator: Authenticator | None = None
+        self._ports_seen = bytearray(2**16)
+        self._first_users: contextvars.Context | None = None
 
     def hop(self, number: int, body: str | bytes) -> Hop:
         logger.info("Serving request %d", number)
+        if identity := get_identity():
+            self.ledger.count("hops of a user")
+            if self._first_users is None:
+                self._first_users = contextvars.copy_context()
         return {
             "worker": self.name,
             "number": number,
             "size": len(body),
             "user": get_user_id(),
             "session": get_session_id(),
+            "actors": identity.actors if identity else (),
         }
 
-    async def relay(self, number: int, hold: float, body: str | bytes) -> list[Hop]:
-        """Who the caller is here, at the next hop, and here again afterwards."""
-        before = self.hop(number, body)
-        client = self._backs[number % len(self._backs)]
-        response = await client.post(f"/open?number={number}&hold={hold}", content=body)
-        return [before, response.raise_for_status().json(), self.hop(number, body)]
+    def relaying(self, onward: Relay) -> Relay:
+        """Who the caller is here, at the next hops, and here again afterwards."""
+
+        async def relay(number: int, hold: float, body: str | bytes) -> list[Hop]:
+            before = self.hop(number, body)
+            return [before, *await onward(number, hold, body), self.hop(number, body)]
+
+        return relay
 
     def serving(self, app: ASGIApp) -> ASGIApp:
         async def outermost(scope: Scope, receive: Receive, send: Send) -> None:
-            if scope["type"] != "http":
-                await app(scope, receive, send)
-            elif scope["path"] == "/soak/ledger":
-                dump = {**self.ledger.dump(), "resident": resident_bytes()}
-                await JSONResponse(dump)(scope, receive, send)
-            elif scope["path"] == "/soak/whoami":
-                await self._probe(scope, receive, send)
-            else:
-                self._count(scope)
-                await app(scope, receive, send)
+            if scope["type"] == "http":
+                baggage = dict(scope["headers"]).get(b"baggage", b"")
+                self.count_request(scope["client"][1], baggage.decode())
+            await app(scope, receive, send)
 
+        self.open_control()
         return outermost
 
-    def _count(self, scope: Scope) -> None:
+    def count_request(self, port: int, baggage: str) -> None:
         self.ledger.count("served")
-        if (port := scope["client"][1]) not in self._connections:
-            self._connections.add(port)
+        if not self._ports_seen[port]:
+            self._ports_seen[port] = True
             self.ledger.count("connections")
-        _, _, token = dict(scope["headers"]).get(b"baggage", b"").partition(b"identity.jwt=")
-        if token:
-            self.ledger.count(f"kid {_kid(token.partition(b'.')[0])}")
+        if token := baggage.partition("identity.jwt=")[2]:
+            self.ledger.count(f"kid {_kid(token.partition('.')[0])}")
 
+    def open_control(self, fork: int = 0) -> None:
+        """The run takes this to mean that the worker is ready."""
+        self._cpu_before = time.process_time()
+        port = int(os.environ["SOAK_CONTROL"].split(",")[fork])
+        answers = {"/soak/ledger": self.ledger.dump, "/soak/state": self._state}
+        control.start(port, answers, self.authenticator)
 
-async def _whoami(scope: Scope, receive: Receive, send: Send) -> None:
-    await JSONResponse(get_user_id())(scope, receive, send)
+    def _state(self) -> dict[str, Any]:
+        """What is left behind is who a task would be now, had the first user's request begun it."""
+        context = self._first_users
+        return {
+            **self.ledger.dump(),
+            "cpu": time.process_time() - self._cpu_before,
+            "retained": retained_bytes(),
+            "left behind": context and context.run(lambda: (get_user_id(), get_session_id())),
+        }
 
 
 @lru_cache(maxsize=8)
-def _kid(header: bytes) -> str:
-    return jwt.get_unverified_header(header + b"..")["kid"]
+def _kid(header: str) -> str:
+    return jwt.get_unverified_header(f"{header}..")["kid"]

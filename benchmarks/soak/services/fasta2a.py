@@ -1,6 +1,7 @@
-"""The first hop of the A2A route: a fasta2a task, run by one long-lived worker for all users."""
+"""The first hop of the fasta2a route: a task, run by one long-lived worker for all users."""
 
 import json
+from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
@@ -11,21 +12,28 @@ from fasta2a.schema import Artifact, Message, TaskIdParams, TaskSendParams
 from fasta2a.storage import InMemoryStorage
 from starlette.types import ASGIApp
 
-from benchmarks.soak.services.worker import Worker
+from benchmarks.soak.services.onward import by_httpx
+from benchmarks.soak.services.worker import KEPT_TASKS, Worker
 from otel_identity import AuthMiddleware
 from otel_identity.integrations.fasta2a import protect
 
 
 def make_app() -> ASGIApp:
     worker = Worker()
-    storage, broker = protect(InMemoryStorage(), InMemoryBroker())
+    relay = worker.relaying(by_httpx())
+    stored = InMemoryStorage[None]()
+    storage, broker = protect(stored, InMemoryBroker())
+    done = deque[str]()
 
     class Agent(fasta2a.Worker[None]):
         async def run_task(self, params: TaskSendParams) -> None:
-            hops = await worker.relay(**json.loads(params["message"]["parts"][0]["text"]))
+            hops = await relay(**json.loads(params["message"]["parts"][0]["text"]))
             (artifact,) = self.build_artifacts(hops)
             await self.publish_artifact(params["id"], params["context_id"], artifact)
             await self.storage.update_task(params["id"], state="completed")
+            done.append(params["id"])
+            if len(done) > KEPT_TASKS:
+                del stored.tasks[done.popleft()]
 
         async def cancel_task(self, params: TaskIdParams) -> None:
             await self.storage.update_task(params["id"], state="canceled")

@@ -1,0 +1,12 @@
+"""A hop that calls the next with aiohttp."""
+
+from starlette.types import ASGIApp
+
+from benchmarks.soak.services.front import front
+from benchmarks.soak.services.onward import by_aiohttp
+from benchmarks.soak.services.worker import Worker
+
+
+def make_app() -> ASGIApp:
+    worker, onward = Worker(), by_aiohttp()
+    return front(worker, lambda _: onward)
