@@ -6,11 +6,14 @@ Usage: beside_frameworks.py WHEEL. Old means below the bound that `make stacks` 
 import re
 import subprocess
 import sys
+import tempfile
 import tomllib
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 
+_Way = Callable[[list[str], Path], list[str]]
 _ROOT = Path(__file__).parents[1]
 _UV = Path(sys.executable).with_name("uv")
 _FRAMEWORKS = (
@@ -30,14 +33,26 @@ def numbers(version: str) -> list[int]:
     return [int(part) for part in re.findall(r"\d+", version)]
 
 
-def fault(wheel: Path, extra: str, framework: str, declared: str) -> str | None:
+def as_uv_pip(requirements: list[str], folder: Path) -> list[str]:
+    (folder / "requirements.in").write_text("\n".join(requirements))
+    return ["pip", "compile", "requirements.in"]
+
+
+def as_uv_add(requirements: list[str], folder: Path) -> list[str]:
+    """A project's lock covers every platform, and takes dependencies in another order."""
+    project = f'name = "app"\nversion = "0"\ndependencies = {sorted(requirements)}'
+    (folder / "pyproject.toml").write_text(f'[project]\n{project}\nrequires-python = ">=3.11"')
+    return ["export", "--no-hashes"]
+
+
+def fault(wheel: Path, declared: str, way: _Way, extra: str, framework: str) -> str | None:
     ours = f"otel-identity[{extra}]" if extra else "otel-identity"
-    result = subprocess.run(
-        [_UV, "pip", "compile", "--quiet", "--python", sys.executable, "-"],
-        input=f"{ours} @ {wheel.as_uri()}\n{framework}",
-        capture_output=True,
-        text=True,
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        command = way([f"{ours} @ {wheel.as_uri()}", framework], Path(folder))
+        result = subprocess.run(
+            [_UV, *command, "--python", sys.executable], cwd=folder, capture_output=True, text=True
+        )
+    ours += f", {way.__name__.replace('_', ' ')},"
     picked = re.search(rf"^{framework}==(\S+)", result.stdout, re.MULTILINE)
     if not picked:
         return f"{ours} does not resolve beside {framework}: {result.stderr}"
@@ -51,14 +66,16 @@ def fault(wheel: Path, extra: str, framework: str, declared: str) -> str | None:
 def main(wheel: Path) -> None:
     project = (_ROOT / "pyproject.toml").read_text()
     declared = project + (_ROOT / "tests/stacks/sets.toml").read_text()
-    pairs = list(
-        product(["", *tomllib.loads(project)["project"]["optional-dependencies"]], _FRAMEWORKS)
-    )
+    extras = ["", *tomllib.loads(project)["project"]["optional-dependencies"]]
+    trials = [
+        *product([as_uv_pip], extras, _FRAMEWORKS),
+        *product([as_uv_add], ["", "fastmcp", "all"], _FRAMEWORKS),
+    ]
     with ThreadPoolExecutor(6) as pool:  # Most of the time goes on waiting for the index.
-        faults = list(filter(None, pool.map(lambda pair: fault(wheel, *pair, declared), pairs)))
+        faults = list(filter(None, pool.map(lambda each: fault(wheel, declared, *each), trials)))
     if faults:
         sys.exit("\n".join(faults))
-    print(f"{len(pairs)} pairs of an extra and a framework resolve to a tested release.")
+    print(f"In {len(trials)} trials, each framework resolves to a release that we test.")
 
 
 if __name__ == "__main__":

@@ -51,8 +51,9 @@ class HostList:
                 else:
                     self._any_scheme.add(text)
             except ValueError:
+                shown = re.split(r"(?<=[?#])", entry.rpartition("@")[2])[0]  # with no secret
                 raise ConfigurationError(
-                    f"{setting} has the entry {entry.rpartition('@')[2]!r}. Write `host`, "
+                    f"{setting} has the entry {shown!r}. Write `host`, "
                     "`host:port` or `*.suffix`, with no user or path, and no scheme but `https://`."
                 ) from None
 

@@ -196,7 +196,9 @@ def load_keys(arguments: Mapping[str, Any]) -> KeySettings:
         sources, jwks_url = tuple(_key_variables()), _text("JWT_JWKS_URL")
         algorithms = algorithms or _text("JWT_ALGORITHM")
     if jwks_url is not None and not is_http_url(jwks_url):
-        raise ConfigurationError("JWT_JWKS_URL (or jwks_url) must be a full http(s):// URL.")
+        raise ConfigurationError(
+            "JWT_JWKS_URL (or jwks_url) must be a full http(s):// URL, with no user or password."
+        )
     return KeySettings(
         sources=sources,
         algorithms=split(algorithms or ()),
@@ -214,11 +216,12 @@ def split(value: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def is_http_url(url: str) -> bool:
+    """With no user or password: urllib would take them for the host's name, and ask DNS for it."""
     try:
         parts = urlsplit(url)
     except ValueError:
         return False
-    return parts.scheme in ("http", "https") and bool(parts.hostname)
+    return parts.scheme in ("http", "https") and bool(parts.hostname) and "@" not in parts.netloc
 
 
 def _check_room_for(issuer_and_audience: str) -> None:
@@ -283,7 +286,9 @@ def _delegation() -> Delegation | None:
             notices.warn_once("delegation off", text)
         return None
     if "://" in place and not is_http_url(place):
-        raise ConfigurationError("OTEL_IDENTITY_SERVICES must be a file, or an http(s):// URL.")
+        raise ConfigurationError(
+            "OTEL_IDENTITY_SERVICES must be a file, or an http(s):// URL with no user or password."
+        )
     return Delegation(
         place if "://" in place else Path(place).absolute(),
         KeySource("OTEL_IDENTITY_SERVICE_KEY_FILE", "private", Path(key).absolute())

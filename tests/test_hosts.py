@@ -50,3 +50,20 @@ def test_https_excuses_nothing_else(entry):
 def test_a_bad_entry_fails_at_start_up(entry):
     with pytest.raises(ConfigurationError, match=r"trusted_hosts has the entry .* Write `host`"):
         instrument(trusted_hosts=[entry])
+
+
+@pytest.mark.parametrize("url", ["http://me:hunter2@a/b", "http://a/b?key=hunter2", "a#hunter2"])
+def test_the_error_shows_no_secret_of_a_pasted_url(url):
+    with pytest.raises(ConfigurationError, match="has the entry") as caught:
+        instrument(trusted_hosts=[url])
+    assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize("setting", ["JWT_JWKS_URL", "OTEL_IDENTITY_SERVICES"])
+def test_a_url_that_we_would_fetch_may_hold_no_password(setting, monkeypatch):
+    if setting == "OTEL_IDENTITY_SERVICES":
+        monkeypatch.setenv("OTEL_IDENTITY_DELEGATION", "record")
+    monkeypatch.setenv(setting, "http://me:hunter2@127.0.0.1:9/keys")
+    with pytest.raises(ConfigurationError, match=f"{setting}.* no user or password") as caught:
+        instrument()
+    assert "hunter2" not in str(caught.value)

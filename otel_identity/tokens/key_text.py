@@ -31,7 +31,7 @@ def read(source: KeySource) -> str | bytes:
         # The path is left out: people paste the key itself into a _FILE setting.
         cause = getattr(error, "strerror", None) or "not a path"
         raise ConfigurationError(
-            f"{source.name} names a file that cannot be read ({cause}). Give the key file's path."
+            f"{source.name} names a file that cannot be read ({cause}). Give the file's path."
         ) from None
     if len(data) > _LARGEST_FILE:
         raise ConfigurationError(f"{source.name} names a file that is too large to be a key.")

@@ -115,7 +115,7 @@ ROWS = {
     ),
     "span-start": Row(
         "opentelemetry-sdk",
-        "1.45",
+        "1.30 to 1.46",
         "No other span processor changes the ids, or copies them from a caller's baggage.",
         (Target("opentelemetry.sdk.trace:Span.start", "telemetry.spans:keeping_the_ids"),),
     ),
@@ -296,7 +296,10 @@ ROWS = {
                 ),
             ),
         )
-        for client, core, tested in (("httpx", "httpcore", "0.29"), ("httpx2", "httpcore2", "2.18"))
+        for client, core, tested in (
+            ("httpx", "httpcore", "0.28 to 0.29"),
+            ("httpx2", "httpcore2", "2.18"),
+        )
     },
     "httpx-spans": Row(
         "opentelemetry-instrumentation-httpx",
