@@ -21,8 +21,9 @@ demo-jobs: .venv/.demo
 chat: .venv/.demo $(if $(call have,npm),$(CHAT_PROVIDER))
 	@$(BIN)/python -m examples.chat $(ARGS)
 
+# Four workers even on two cores, as a test spends half its time waiting for its servers.
 test: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -n 4 --dist loadgroup $(ARGS)
 
 stacks: .venv/.stacks
 	$(BIN)/python -m tests.stacks $(ARGS)

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import secrets
@@ -11,13 +12,36 @@ from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 from otel_identity import instrument, uninstrument
-from tests.support import release, servers, stores
+from tests.support import release, servers, stores, tls
 from tests.support.keycloak import shared_server
 
 _exporter = InMemorySpanExporter()
 _provider = TracerProvider()
 _provider.add_span_processor(SimpleSpanProcessor(_exporter))
 trace.set_tracer_provider(_provider)
+
+# Fixtures whose servers are slow to start, and which each of xdist's workers would start again.
+SHARED_SERVERS = {"agents", "live", "open_chain", "stack", "temporal_server"}
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The frameworks' modules stay for the whole run. No collection of garbage need visit them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.collect()
+        gc.freeze()
+        gc.enable()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_authority(tmp_path_factory):
+    """Each new HTTP client reads every authority that it trusts. No test needs a public one."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SSL_CERT_FILE", tls.certificate(tmp_path_factory.mktemp("authority")).file)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -90,6 +114,10 @@ def keycloak(tmp_path_factory, worker_id):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        if shared := SHARED_SERVERS.intersection(item.fixturenames):
+            # The browser's tests are long enough to be worth a second set of agents.
+            name = "browser" if item.get_closest_marker("browser") else min(shared)
+            item.add_marker(pytest.mark.xdist_group(name))
         if "keycloak" in item.fixturenames:
             item.add_marker(pytest.mark.keycloak)
             item.add_marker(pytest.mark.timeout(480))  # Any of them may be the one that starts it.

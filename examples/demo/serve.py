@@ -3,6 +3,7 @@
 One byte down the lifeline means "start", and one byte back means "ready".
 """
 
+import gc
 import os
 import socket
 import sys
@@ -34,7 +35,11 @@ def serve(app: str, listener: socket.socket) -> None:
     config = uvicorn.Config(app, log_config=None, timeout_graceful_shutdown=2)
     server, may_start = _Server(config), threading.Event()
     exit_with_parent(on_byte=may_start.set, wind_down=server.wind_down)
+    # What is imported stays. Looking through it for garbage slows both the start and the exit.
+    gc.disable()
     import_from_string(app)
+    gc.freeze()
+    gc.enable()
     may_start.wait()
     server.run([listener])
 

@@ -15,7 +15,7 @@ import httpx
 import jwt
 import pytest
 
-from examples.demo.launcher import launch
+from examples.demo.launcher import CHAIN, launch
 from examples.demo.sink import span_sink
 from examples.processes import LaunchError
 
@@ -78,11 +78,12 @@ def wait_until(condition, demo=None):
         time.sleep(0.02)
 
 
-def altered(folder, module, code):
-    """A copy of the demo with `code` at the end of one module."""
-    shutil.copytree(ROOT / "examples", folder / "examples")
-    with (folder / "examples/demo" / module).open("a") as file:
-        file.write(code)
+def altered(folder, module, code, first=False):
+    """A copy of the demo with `code` at the end of one module, or else `first`."""
+    unused = shutil.ignore_patterns("node_modules")
+    shutil.copytree(ROOT / "examples", folder / "examples", ignore=unused)
+    path = folder / "examples/demo" / module
+    path.write_text(code + path.read_text() if first else path.read_text() + code)
     return folder
 
 
@@ -222,10 +223,10 @@ async def never_answer(text):
 writer.ask = never_answer
 """,
     }
-    copy = altered(tmp_path, "services/planner.py", stall[moment])
+    copy = altered(tmp_path, "services/planner.py", stall[moment], first=moment == "loading")
     with started(cwd=copy, TMPDIR=str(tmp_path)) as demo:
         wait_until(stuck.exists, demo)
-        assert len(processes_of(demo)) == 1 + len(SERVICES)
+        wait_until(lambda: len(processes_of(demo)) == 1 + len(SERVICES), demo)
 
         os.killpg(demo.pid, number)  # As a terminal does.
         output, _ = demo.communicate()
@@ -241,7 +242,7 @@ writer.ask = never_answer
 
 def test_a_service_that_cannot_start_says_why(tmp_path):
     with pytest.raises(LaunchError, match=r"(?s)notes service did not start.*otel-identity keygen"):
-        with launch(env={"JWT_SECRET": "short"}, log_dir=tmp_path):
+        with launch({"notes": CHAIN["notes"]}, env={"JWT_SECRET": "short"}, log_dir=tmp_path):
             pass
 
 

@@ -50,7 +50,7 @@ WAIT = ["wait"]
 
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
+def temporal_server(tmp_path_factory):
     port, home = free_port(), tmp_path_factory.mktemp("temporal")
     options = ["--headless", "--ip", "127.0.0.1", "--port", str(port), "--namespace", "other"]
     for setting in ("frontend.enableServerVersionCheck=false", "activity.enableStandalone=true"):
@@ -117,8 +117,8 @@ class Rig:
 
 
 @pytest.fixture
-async def rig(server, instrumented):
-    rig = Rig(server)
+async def rig(temporal_server, instrumented):
+    rig = Rig(temporal_server)
     await rig.connect()
     return rig
 
@@ -228,9 +228,9 @@ async def test_each_user_reaches_all_of_their_own_work_and_no_history_holds_a_to
         ] == [{user} for user in users]
 
 
-async def test_without_strict_and_without_instrument(server, monkeypatch):
+async def test_without_strict_and_without_instrument(temporal_server, monkeypatch):
     monkeypatch.delenv("OTEL_IDENTITY_STRICT")
-    rig = Rig(server)
+    rig = Rig(temporal_server)
     await rig.connect()
     async with rig.working():
         assert await rig.run("alice", *EVERYTHING) == everywhere("alice")
@@ -557,16 +557,16 @@ async def test_it_does_not_start_where_it_cannot_learn_the_namespace(rig):
         await rig.connect(IdentityInterceptor(), Opaque())
 
 
-def test_the_manuals_program_runs(server, tmp_path):
+def test_the_manuals_program_runs(temporal_server, tmp_path):
     code = manual.block("temporal.md", "server")
-    (tmp_path / "report.py").write_text(code.replace("localhost:7233", server))
+    (tmp_path / "report.py").write_text(code.replace("localhost:7233", temporal_server))
     with child(sys.executable, "report.py", cwd=tmp_path) as process:
         assert process.wait(120) == 0
         assert "A report for alice" in process.output()
 
 
-def test_the_sandboxs_copy_of_a_file_does_not_replace_is_revoked(server, tmp_path):
-    code = manual.block("temporal.md", "server").replace("localhost:7233", server)
+def test_the_sandboxs_copy_of_a_file_does_not_replace_is_revoked(temporal_server, tmp_path):
+    code = manual.block("temporal.md", "server").replace("localhost:7233", temporal_server)
     at_the_top = "BANNED = set()\ninstrument(is_revoked=lambda who: who.user_id in BANNED)\n"
     code = code.replace("@activity.defn", f"{at_the_top}@activity.defn")
     code = code.replace('instrument(service_name="reports")', 'BANNED.add("alice")')

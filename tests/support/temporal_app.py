@@ -7,11 +7,15 @@ from datetime import timedelta
 from temporalio import activity, workflow
 from temporalio.common import RetryPolicy
 from temporalio.exceptions import ApplicationError
+from temporalio.worker.workflow_sandbox import SandboxRestrictions
 
 from otel_identity import get_user_id, instrument, require_identity, user_session
 
 with workflow.unsafe.imports_passed_through():
     import httpx
+
+# FastMCP, in the same process, installs beartype's import hook. Each sandbox would load it anew.
+SandboxRestrictions.default.passthrough_modules.add("beartype")
 
 RAN = []
 RETRIES = RetryPolicy(timedelta(milliseconds=10), non_retryable_error_types=["AuthRequiredError"])

@@ -17,7 +17,7 @@ from tests.support.stores import assert_seals_but_no_credential, stored_in
 
 pytestmark = pytest.mark.usefixtures("planner")
 app, worker, tracer, collector = celery.app, celery.worker, celery.tracer, celery.collector
-server, tasks = temporal.server, dramatiq.tasks
+temporal_server, tasks = temporal.temporal_server, dramatiq.tasks
 FROM_THE_WORKER = reported("front", "planner", "worker", scopes=[READ])
 
 
@@ -46,13 +46,13 @@ def test_celery(planner, mesh, reporter, app, worker, redis, tmp_path):
     assert_seals_but_no_credential(stored_in(tmp_path))
 
 
-async def test_temporal(planner, mesh, reporter, server):
+async def test_temporal(planner, mesh, reporter, temporal_server):
     async def start(*steps):
         return await rig.client.start_workflow("Steps", list(steps), **rig.options())
 
-    await (rig := temporal.Rig(server)).connect()
+    await (rig := temporal.Rig(temporal_server)).connect()
     call = ["call", reporter(callers=["worker"])]
-    command = sys.executable, "-c", WORKER, server, rig.queue
+    command = sys.executable, "-c", WORKER, temporal_server, rig.queue
     with child(*command, env=mesh.env("worker")):
         with planner.serving(), narrow(READ):
             handle = await start(call, ["child", [call]], ["continue", "OtherSteps"], call)

@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import pytest
+import pytest_asyncio
 from playwright.async_api import async_playwright, expect
 from starlette.responses import HTMLResponse
 
@@ -14,7 +15,7 @@ from tests.examples.chat.rig import CONTACTS, NOTE, contacts_of
 from tests.support import servers
 from tests.support.peers import program
 
-pytestmark = pytest.mark.browser
+pytestmark = [pytest.mark.browser, pytest.mark.asyncio(loop_scope="module")]
 # Any of these may be the test that waits for Keycloak to start.
 KEYCLOAK = pytest.param("keycloak", marks=[pytest.mark.keycloak, pytest.mark.timeout(480)])
 at_each_provider = pytest.mark.parametrize("provider", ["local", KEYCLOAK], indirect=True)
@@ -78,29 +79,37 @@ class Tab:
                 await self.page.screenshot(path=Path(folder, f"{state}-{name}.png"))
 
 
-@pytest.fixture
-async def tabs(chat, provider):
-    """Call it for the chat in a new browser profile."""
-    opened = []
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def browser():
+    chromium = program("chromium")
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(
-            executable_path=program("chromium"), args=QUIET, chromium_sandbox=os.geteuid() != 0
+            executable_path=chromium, args=QUIET, chromium_sandbox=os.geteuid() != 0
         )
-
-        async def another():
-            context = await browser.new_context(viewport=DESKTOP)
-            context.set_default_timeout(PATIENCE)
-            opened.append(tab := Tab(await context.new_page(), provider))
-            await tab.page.goto(chat.url)
-            await tab.idle()
-            return tab
-
-        yield another
+        yield browser
         await browser.close()
+
+
+@pytest_asyncio.fixture(loop_scope="module")
+async def tabs(chat, provider, browser):
+    """Call it for the chat in a new browser profile."""
+    opened = []
+
+    async def another():
+        context = await browser.new_context(viewport=DESKTOP)
+        context.set_default_timeout(PATIENCE)
+        opened.append(tab := Tab(await context.new_page(), provider))
+        await tab.page.goto(chat.url)
+        await tab.idle()
+        return tab
+
+    yield another
+    for context in browser.contexts:
+        await context.close()
     assert [error for tab in opened for error in tab.errors] == []
 
 
-@pytest.fixture
+@pytest_asyncio.fixture(loop_scope="module")
 async def tab(tabs):
     return await tabs()
 
