@@ -13,6 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 
+from packaging.requirements import Requirement
+
 _Way = Callable[[list[str], Path], list[str]]
 _ROOT = Path(__file__).parents[1]
 _UV = Path(sys.executable).with_name("uv")
@@ -45,6 +47,15 @@ def as_uv_add(requirements: list[str], folder: Path) -> list[str]:
     return ["export", "--no-hashes"]
 
 
+def release_in(pins: str, framework: str) -> str | None:
+    """The one for this Python: a lock may hold another for a Python that the framework excludes."""
+    for line in re.findall(rf"^{framework}==.*", pins, re.MULTILINE):
+        pin = Requirement(line)
+        if pin.marker is None or pin.marker.evaluate():
+            return str(pin.specifier).removeprefix("==")
+    return None
+
+
 def fault(wheel: Path, declared: str, way: _Way, extra: str, framework: str) -> str | None:
     ours = f"otel-identity[{extra}]" if extra else "otel-identity"
     with tempfile.TemporaryDirectory() as folder:
@@ -53,13 +64,13 @@ def fault(wheel: Path, declared: str, way: _Way, extra: str, framework: str) -> 
             [_UV, *command, "--python", sys.executable], cwd=folder, capture_output=True, text=True
         )
     ours += f", {way.__name__.replace('_', ' ')},"
-    picked = re.search(rf"^{framework}==(\S+)", result.stdout, re.MULTILINE)
+    picked = release_in(result.stdout, framework)
     if not picked:
         return f"{ours} does not resolve beside {framework}: {result.stderr}"
     bounds = re.findall(rf'"{framework}(?:-slim)?(?:\[.*?])?>=([\d.]+)', declared)
     lowest = min(bounds, key=numbers)
-    if numbers(picked[1]) < numbers(lowest):
-        return f"{ours} brings {framework} {picked[1]}, and we test from {lowest}."
+    if numbers(picked) < numbers(lowest):
+        return f"{ours} brings {framework} {picked}, and we test from {lowest}."
     return None
 
 
