@@ -5,6 +5,7 @@ Those of OpenSSL, the resolver and the import system cannot be, so a fork waits 
 """
 
 import logging  # noqa: F401 - its fork hook takes a lock that a fetch needs, so ours must run first
+import math
 import os
 import threading
 import time
@@ -20,12 +21,16 @@ T = TypeVar("T")
 _busy_until: dict[int, float] = {}
 _forking: set[int] = set()
 _PAUSE = 0.002
+# OpenSSL takes a lock to clear up after a thread. Python cannot see that end, not even by join().
+_THREAD_EXIT = 0.25
+_exit_began = -math.inf
 _renewals: WeakKeyDictionary[Any, Callable[[Any], None]] = WeakKeyDictionary()
 
 
 @contextmanager
-def delayed(seconds: float) -> Iterator[None]:
+def delayed(seconds: float, *, ends_thread: bool = False) -> Iterator[None]:
     """Another thread's fork waits for this block, until `seconds` after it began."""
+    global _exit_began
     me = threading.get_ident()
     if me in _busy_until:
         yield
@@ -38,6 +43,8 @@ def delayed(seconds: float) -> Iterator[None]:
             _busy_until[me] = time.monotonic() + seconds
         yield
     finally:
+        if ends_thread:
+            _exit_began = time.monotonic()
         _busy_until.pop(me, None)
 
 
@@ -69,6 +76,8 @@ def _before() -> None:
     _forking.add(me)
     while any(who != me and time.monotonic() < end for who, end in _busy_until.copy().items()):
         time.sleep(_PAUSE)
+    if 0 <= (since := time.monotonic() - _exit_began) < _THREAD_EXIT:
+        time.sleep(_THREAD_EXIT - since)
 
 
 def _in_parent() -> None:

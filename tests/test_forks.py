@@ -81,6 +81,23 @@ def slow_lock(monkeypatch, tmp_path):
     return hold
 
 
+def slow_exit(monkeypatch, tmp_path):
+    """OpenSSL takes a lock to clear up after a thread, when all of the thread's code has run."""
+    lock, local = threading.Lock(), threading.local()
+
+    class State:
+        def __del__(self):
+            with lock:
+                time.sleep(0.02)
+
+    def use():
+        with lock:
+            time.sleep(0.3)
+        local.state = State()
+
+    return use
+
+
 @pytest.mark.parametrize(
     ("scheme", "owner", "name", "slow"),
     [
@@ -88,6 +105,7 @@ def slow_lock(monkeypatch, tmp_path):
         ("https", socket, "getaddrinfo", slow_lock),
         ("https", ssl.SSLContext, "load_default_certs", slow_lock),
         ("https", ssl.SSLSocket, "do_handshake", slow_lock),
+        ("https", ssl.SSLContext, "load_default_certs", slow_exit),
         ("http", urllib.request, "build_opener", slow_import),
     ],
 )

@@ -93,7 +93,7 @@ class RemoteKeys:
                 )
                 worker = threading.Thread(target=self._run, args=(fetch, wanted, timer))
                 for thread in (timer, worker):
-                    thread.daemon = True
+                    thread.name, thread.daemon = "otel-identity-fetch", True
                     contextvars.Context().run(thread.start)
             return self._fetch
 
@@ -107,7 +107,7 @@ class RemoteKeys:
     def _run(
         self, fetch: Future[None], wanted: tuple[str, str | None] | None, timer: threading.Timer
     ) -> None:
-        with forks.delayed(self._settings.jwks_timeout + _SET_UP):
+        with forks.delayed(self._settings.jwks_timeout + _SET_UP, ends_thread=True):
             try:
                 keys = self._parse(self._download())
             except Exception as error:
