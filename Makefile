@@ -25,7 +25,7 @@ chat: .venv/.demo $(if $(call have,npm),$(CHAT_PROVIDER))
 test: .venv/.dev
 	$(BIN)/pytest -n 4 --dist loadgroup $(ARGS)
 
-stacks: .venv/.stacks
+stacks: .venv/.uv
 	$(BIN)/python -m tests.stacks $(ARGS)
 
 check: .venv/.dev
@@ -75,14 +75,16 @@ $(NODE_PEERS): %/node_modules/.installed: %/package-lock.json
 	@touch $@
 
 # The soak's second environment: .venv has `mcp` 2.x.
-.stacks/soak/.installed: pyproject.toml .venv/.stacks
+.stacks/soak/.installed: pyproject.toml .venv/.uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
 	$(BIN)/uv pip install --quiet --python $(@D) --editable . --group soak-mcp1
 	@touch $@
 
-# Dependency groups need pip 25.1.
-.venv/.pip:
+.venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
+
+# Dependency groups need pip 25.1.
+.venv/.pip: | .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet 'pip>=25.1'
 	@touch $@
 
@@ -90,18 +92,19 @@ $(NODE_PEERS): %/node_modules/.installed: %/package-lock.json
 	$(BIN)/python -m pip install --quiet --editable '.[fastmcp,fasta2a,pydantic-ai,celery]' --group demo
 	@touch $@
 
-.venv/.dev: pyproject.toml .venv/.pip
-	$(BIN)/python -m pip install --quiet --editable '.[all]' --group dev
-	@touch $@ .venv/.demo
-
-.venv/.fuzz: pyproject.toml .venv/.pip
-	$(BIN)/python -m pip install --quiet --editable . --group fuzz
+# pip takes five times as long over this many packages.
+.venv/.dev: pyproject.toml .venv/.uv
+	$(BIN)/uv pip install --quiet --python .venv --editable '.[all]' --group dev
 	@touch $@
 
-.venv/.release: pyproject.toml .venv/.pip
-	$(BIN)/python -m pip install --quiet --group release
+.venv/.fuzz: pyproject.toml .venv/.uv
+	$(BIN)/uv pip install --quiet --python .venv --editable . --group fuzz
 	@touch $@
 
-.venv/.stacks: pyproject.toml .venv/.pip
-	$(BIN)/python -m pip install --quiet --group stacks
+.venv/.release: pyproject.toml .venv/.uv .venv/.pip
+	$(BIN)/uv pip install --quiet --python .venv --group release
+	@touch $@
+
+.venv/.uv: | .venv/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet 'uv>=0.13'
 	@touch $@

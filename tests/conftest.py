@@ -2,7 +2,10 @@ import gc
 import logging
 import os
 import secrets
+import threading
+from concurrent.futures import Future
 from contextlib import ExitStack
+from functools import partial
 
 import httpx
 import pytest
@@ -12,7 +15,7 @@ from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 from otel_identity import instrument, uninstrument
-from tests.support import release, servers, stores, tls
+from tests.support import processes, release, servers, stores, tls
 from tests.support.keycloak import shared_server
 
 _exporter = InMemorySpanExporter()
@@ -41,6 +44,13 @@ def one_authority(tmp_path_factory):
     """Each new HTTP client reads every authority that it trusts. No test needs a public one."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SSL_CERT_FILE", tls.certificate(tmp_path_factory.mktemp("authority")).file)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_children():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", processes.CHILD_START, prepend=os.pathsep)
         yield
 
 
@@ -81,7 +91,11 @@ def logs(caplog):
 def serve(secret):
     """Call it with an ASGI app for the URL of a real uvicorn server."""
     with ExitStack() as stack:
-        yield lambda app, **options: stack.enter_context(servers.running(app, **options))
+        running = partial(servers.running, stop=Future())
+        yield lambda app, **options: stack.enter_context(running(app, **options))
+        for thread in threading.enumerate():
+            if thread.name == "otel-identity-fetch":  # Cut off, it would warn in the next test.
+                thread.join(0.5)
 
 
 @pytest.fixture
@@ -115,9 +129,7 @@ def keycloak(tmp_path_factory, worker_id):
 def pytest_collection_modifyitems(items):
     for item in items:
         if shared := SHARED_SERVERS.intersection(item.fixturenames):
-            # The browser's tests are long enough to be worth a second set of agents.
-            name = "browser" if item.get_closest_marker("browser") else min(shared)
-            item.add_marker(pytest.mark.xdist_group(name))
+            item.add_marker(pytest.mark.xdist_group(min(shared)))
         if "keycloak" in item.fixturenames:
             item.add_marker(pytest.mark.keycloak)
             item.add_marker(pytest.mark.timeout(480))  # Any of them may be the one that starts it.

@@ -1,3 +1,4 @@
+import io
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ import jwt
 import pytest
 
 from otel_identity import AuthMiddleware, create_token, decode_token
+from otel_identity.cli import main
 from tests.support.servers import app_with
 from tests.support.tokens import BAD_TOKENS, assert_no_token, foreign
 
@@ -14,6 +16,17 @@ from tests.support.tokens import BAD_TOKENS, assert_no_token, foreign
 def run(*args, stdin=""):
     command = [Path(sys.executable).with_name("otel-identity"), *args]
     return subprocess.run(command, input=stdin, capture_output=True, text=True, timeout=60)
+
+
+@pytest.fixture
+def inspect(monkeypatch, capsys):
+    """`run("inspect")` in this process, for the tests that have many inputs."""
+
+    def call(stdin):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin.encode())))
+        return subprocess.CompletedProcess([], main(["inspect"]), *capsys.readouterr())
+
+    return call
 
 
 def test_keygen_prints_a_new_usable_secret(monkeypatch):
@@ -53,17 +66,17 @@ def test_token_makes_a_header_for_curl(serve):
         "Authorization: Bearer {}\n",
     ],
 )
-def test_inspect_reads_a_token_or_a_header(form):
-    result = run("inspect", stdin=form.format(foreign()))
+def test_inspect_reads_a_token_or_a_header(inspect, form):
+    result = inspect(form.format(foreign()))
     assert (result.returncode, result.stdout.split(":")[0]) == (0, "accepted")
     assert '"sub": "alice"' in result.stdout
     assert_no_token(result.stdout)
 
 
 @pytest.mark.parametrize("reason", [*BAD_TOKENS, "missing", "conflicting"])
-def test_inspect_says_exactly_why_it_refuses(reason):
+def test_inspect_says_exactly_why_it_refuses(inspect, reason):
     others = {"missing": lambda: "a=1", "conflicting": lambda: "identity.jwt=a,identity.jwt=b"}
-    result = run("inspect", stdin=(BAD_TOKENS | others)[reason]())
+    result = inspect((BAD_TOKENS | others)[reason]())
     assert (result.returncode, result.stdout.split(": ")[:2]) == (1, ["refused", reason])
     assert_no_token(result.stdout, result.stderr)
 

@@ -104,7 +104,8 @@ def worker(name: str, folder: Path) -> Iterator[Child]:
 
 @contextmanager
 def running(name: str, command: list[str], folder: Path) -> Iterator[Child]:
-    env = {**os.environ, "PYTHONPATH": str(ROOT)}
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    env = {**os.environ, "PYTHONPATH": path}
     child = Child(command, env=env, log=folder / f"{name}.log", cwd=folder)
     try:
         yield child

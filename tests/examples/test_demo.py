@@ -78,12 +78,16 @@ def wait_until(condition, demo=None):
         time.sleep(0.02)
 
 
-def altered(folder, module, code, first=False):
-    """A copy of the demo with `code` at the end of one module, or else `first`."""
+def copy_of_the_demo(folder):
     unused = shutil.ignore_patterns("node_modules")
     shutil.copytree(ROOT / "examples", folder / "examples", ignore=unused)
-    path = folder / "examples/demo" / module
-    path.write_text(code + path.read_text() if first else path.read_text() + code)
+    return folder
+
+
+def altered(folder, module, code):
+    """A copy of the demo with `code` at the end of one module."""
+    path = copy_of_the_demo(folder) / "examples/demo" / module
+    path.write_text(path.read_text() + code)
     return folder
 
 
@@ -216,14 +220,16 @@ time.sleep(170)
         "serving": f"""
 import asyncio
 
-async def never_answer(text):
-    open({str(stuck)!r}, "w").close()
-    await asyncio.sleep(170)
-
-writer.ask = never_answer
+async def app(scope, receive, send):
+    if scope["type"] == "http":
+        open({str(stuck)!r}, "w").close()
+        await asyncio.sleep(170)
 """,
     }
-    copy = altered(tmp_path, "services/planner.py", stall[moment], first=moment == "loading")
+    # The launcher is under test here. The agents would only add their frameworks' start-up.
+    copy = copy_of_the_demo(tmp_path)
+    for name in SERVICES:
+        (copy / f"examples/demo/services/{name}.py").write_text(stall[moment])
     with started(cwd=copy, TMPDIR=str(tmp_path)) as demo:
         wait_until(stuck.exists, demo)
         wait_until(lambda: len(processes_of(demo)) == 1 + len(SERVICES), demo)

@@ -11,12 +11,14 @@ from tests.support.peers import ROOT
 from tests.support.servers import listener, wait_for
 
 BIN = Path(sys.executable).parent
+CHILD_START = str(Path(__file__).with_name("child_start"))
 
 
 @contextmanager
 def child(*command, env=None, **options):
     """A running process. `output()` on it gives all that it has printed."""
-    env = {**os.environ, "PYTHONPATH": str(ROOT), "PYTHONUNBUFFERED": "1", **(env or {})}
+    path = f"{ROOT}{os.pathsep}{CHILD_START}"
+    env = {**os.environ, "PYTHONPATH": path, "PYTHONUNBUFFERED": "1", **(env or {})}
     with tempfile.NamedTemporaryFile() as log:
         process = subprocess.Popen(command, env=env, stdout=log, stderr=log, **options)
         process.output = lambda: Path(log.name).read_text()

@@ -6,6 +6,7 @@ import io
 import socket
 import threading
 import time
+from concurrent.futures import Future
 from contextlib import contextmanager
 from wsgiref import simple_server
 
@@ -42,10 +43,27 @@ def free_port():
         return sock.getsockname()[1]
 
 
+class _Server(uvicorn.Server):
+    """Stops when told to. Uvicorn's own looks ten times a second, and most tests are shorter."""
+
+    async def main_loop(self):
+        ticking = asyncio.create_task(super().main_loop())
+        await asyncio.wrap_future(self.stop)
+        self.should_exit = True
+        ticking.cancel()
+        # asyncio leaks a connection that it has accepted if the server closes before it is set up.
+        for server in self.servers:
+            asyncio.get_running_loop().remove_reader(server.sockets[0])
+        for _ in range(3):
+            await asyncio.sleep(0)
+
+
 @contextmanager
-def running(app, port=0, **options):
+def running(app, port=0, stop=None, **options):
+    """Servers that share a `stop`, a Future, shut down side by side once the first one does."""
     options = {"log_config": None, "loop": "asyncio", "timeout_graceful_shutdown": 2, **options}
-    server = uvicorn.Server(uvicorn.Config(app, timeout_keep_alive=120, **options))
+    server = _Server(uvicorn.Config(app, timeout_keep_alive=120, **options))
+    server.stop = stop or Future()
     with listener(port) as sock:
         url = f"http://127.0.0.1:{sock.getsockname()[1]}"
         thread = threading.Thread(target=server.run, args=([sock],), daemon=True)
@@ -55,7 +73,8 @@ def running(app, port=0, **options):
             assert server.started
             yield url
         finally:
-            server.should_exit = True
+            if not server.stop.done():
+                server.stop.set_result(None)
             thread.join(30)
 
 
