@@ -28,7 +28,7 @@ test: .venv/.dev
 stacks: .venv/.uv
 	$(BIN)/python -m tests.stacks $(ARGS)
 
-check: .venv/.dev
+check: .venv/.check
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -95,6 +95,10 @@ $(NODE_PEERS): %/node_modules/.installed: %/package-lock.json
 # pip takes five times as long over this many packages.
 .venv/.dev: pyproject.toml .venv/.uv
 	$(BIN)/uv pip install --quiet --python .venv --editable '.[all]' --group dev
+	@touch $@
+
+.venv/.check: .venv/.dev
+	$(BIN)/uv pip install --quiet --python .venv --editable '.[all]' --group dev --group check
 	@touch $@
 
 .venv/.fuzz: pyproject.toml .venv/.uv
