@@ -23,9 +23,6 @@ _provider = TracerProvider()
 _provider.add_span_processor(SimpleSpanProcessor(_exporter))
 trace.set_tracer_provider(_provider)
 
-# Fixtures whose servers are slow to start, and which each of xdist's workers would start again.
-SHARED_SERVERS = {"agents", "live", "open_chain", "stack", "temporal_server"}
-
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection():
@@ -128,8 +125,10 @@ def keycloak(tmp_path_factory, worker_id):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if shared := SHARED_SERVERS.intersection(item.fixturenames):
-            item.add_marker(pytest.mark.xdist_group(min(shared)))
+        # A file's tests run in one worker, so they share its servers, and a file that waits runs
+        # beside one that computes. The chat's files all share the agents.
+        group = "chat" if "agents" in item.fixturenames else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
         if "keycloak" in item.fixturenames:
             item.add_marker(pytest.mark.keycloak)
             item.add_marker(pytest.mark.timeout(480))  # Any of them may be the one that starts it.
