@@ -19,6 +19,7 @@ def main() -> None:
     floors = {
         (each.name, next((part.version for part in each.specifier if part.operator == ">="), "0"))
         for each in requirements
+        if each.name != "otel-identity"  # `all` names the other extras.
     }
     # One environment cannot hold every floor. `make stacks` runs these, each pinned in a set.
     sets = tomllib.loads(_SETS.read_text()).values()
