@@ -49,7 +49,7 @@ def provider(request):
 
 
 @pytest.fixture(scope="session")
-def agents(port, tmp_path_factory):
+def running_agents(port, tmp_path_factory):
     folder = tmp_path_factory.mktemp("agents")
     env = {name: "" for name in os.environ if name.startswith(("OTEL_", "DEMO_MODEL"))} | {
         "OTEL_IDENTITY_STRICT": "true",
@@ -60,6 +60,12 @@ def agents(port, tmp_path_factory):
     }
     with launch(env=env, log_dir=folder, trusts=[f"127.0.0.1:{port}"]) as services:
         yield services, folder
+
+
+@pytest.fixture
+def agents(provider, request):
+    """They start after the provider, so not at all where that is missing and the test skips."""
+    return request.getfixturevalue("running_agents")
 
 
 @pytest.fixture
