@@ -19,6 +19,13 @@ from otel_identity import instrument, uninstrument
 from tests.support import processes, release, servers, stores, tls
 from tests.support.keycloak import shared_server
 
+# The long groups start first, or the run would end with one of them alone. The files that start
+# program after program take turns in one worker, and use the core that the others leave idle.
+LONG_GROUPS = {
+    "test_celery": "celery",
+    **dict.fromkeys(["test_demo", "test_docs", "test_zero_code"], "programs"),
+}
+
 _exporter = InMemorySpanExporter()
 _provider = TracerProvider()
 _provider.add_span_processor(SimpleSpanProcessor(_exporter))
@@ -32,7 +39,6 @@ def pytest_collection():
     try:
         return (yield)
     finally:
-        gc.collect()
         gc.freeze()
         gc.enable()
 
@@ -138,10 +144,12 @@ def keycloak(tmp_path_factory, worker_id):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in LONG_GROUPS)
     for item in items:
         # A file's tests run in one worker, so they share its servers, and a file that waits runs
         # beside one that computes. The chat's files all share the agents.
         group = "chat" if "agents" in item.fixturenames else item.path.stem
+        group = LONG_GROUPS.get(group, group)
         item.add_marker(pytest.mark.xdist_group(group))
         if "keycloak" in item.fixturenames:
             item.add_marker(pytest.mark.keycloak)

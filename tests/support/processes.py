@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from tests.support.peers import ROOT
-from tests.support.servers import listener, wait_for
+from tests.support.servers import free_port, wait_for
 
 BIN = Path(sys.executable).parent
 CHILD_START = str(Path(__file__).with_name("child_start"))
@@ -35,10 +35,9 @@ def child(*command, env=None, **options):
 
 
 @contextmanager
-def uvicorn_child(app, *launcher, env=None, port=0):
+def uvicorn_child(app, *launcher, env=None):
     """A uvicorn process that has started. Its address is `url`."""
-    with listener(port) as sock:
-        port = sock.getsockname()[1]
+    port = free_port()
     options = ["--port", str(port), "--loop", "asyncio", "--timeout-keep-alive", "120"]
     with child(*launcher, BIN / "uvicorn", app, *options, env=env) as process:
         wait_for(lambda: "Uvicorn running" in process.output() or process.poll() is not None)

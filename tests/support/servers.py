@@ -19,10 +19,11 @@ from otel_identity import get_session_id, get_user_id
 
 
 def wait_for(condition, timeout=60):
-    deadline = time.monotonic() + timeout
+    start = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.01)
+        waited = time.monotonic() - start
+        assert waited < timeout, "the condition never held"
+        time.sleep(min(0.002 + waited / 20, 0.1))  # A long wait leaves the cores to the others.
     return result
 
 
@@ -39,7 +40,10 @@ def listener(port=0):
 
 
 def free_port():
-    with listener() as sock:
+    """For a minute, the system gives this port to nobody else. A server can still ask for it."""
+    with listener() as sock, socket.create_connection(sock.getsockname()) as caller:
+        sock.accept()[0].close()  # The side that closes first is left in TIME_WAIT.
+        caller.recv(1)
         return sock.getsockname()[1]
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 import time
+from functools import cache
 
 import jwt
 
@@ -14,7 +15,15 @@ def foreign(key=None, algorithm="HS256", headers=None, **claims):
     claims = {"sub": "alice", "session_id": "s1", "exp": int(time.time()) + 600, **claims}
     claims = {name: value for name, value in claims.items() if value is not None}
     key = None if algorithm == "none" else key or os.environ["JWT_SECRET"]
+    if isinstance(key, str) and algorithm.startswith(("RS", "PS")):
+        key = _rsa_key(key)
     return jwt.encode(claims, key, algorithm, headers)
+
+
+@cache
+def _rsa_key(pem):
+    """Reading one takes far longer than signing with it."""
+    return jwt.get_algorithm_by_name("RS256").prepare_key(pem)
 
 
 def in_baggage(token):

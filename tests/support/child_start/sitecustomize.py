@@ -1,14 +1,5 @@
-"""Runs first in each Python that a test starts.
+"""`opentelemetry-instrument` hides this file with its own. There, our entry point runs."""
 
-Most of them import a framework, answer a few requests and end. A third of that time would go to
-looking through the framework's modules for garbage, as they load and again at the exit.
-"""
+import quick_start
 
-import atexit
-import gc
-import sys
-
-gc.set_threshold(200_000)
-atexit.register(gc.freeze)
-# httpx loads its command line, with click and rich, wherever those are installed.
-sys.modules["httpx._main"] = None
+quick_start.apply()
