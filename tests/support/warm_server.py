@@ -4,6 +4,7 @@ The fork gets the caller's files, folder, environment and signals, and is killed
 It imports our own code anew. The server ends when its stdin does.
 """
 
+import atexit
 import fcntl
 import gc
 import importlib
@@ -20,10 +21,14 @@ from contextlib import suppress
 FRAMEWORKS = (
     "fasta2a.pydantic_ai",
     "fastmcp.server.server",
+    "fastmcp_tasks.client",
     "mcp.server.mcpserver",
     "pydantic_ai.mcp",
     "pydantic_ai.models.function",
     "opentelemetry.exporter.otlp.proto.http.trace_exporter",
+    "opentelemetry.instrumentation.asgi",
+    "opentelemetry.instrumentation.httpx",
+    "httpcore",
     "jwt",
     "uvicorn",
 )
@@ -80,7 +85,16 @@ def run(argv, is_module, path, cwd, env):
         runpy.run_path(argv[0], run_name="__main__")
 
 
+def leave_if(succeeded):
+    """The last exit handler. Taking the frameworks apart would cost as much as the whole start."""
+    if succeeded.is_set():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(0)
+
+
 def main():
+    atexit.register(leave_if, succeeded := threading.Event())
     for name in FRAMEWORKS:
         importlib.import_module(name)
     gc.freeze()
@@ -95,6 +109,7 @@ def main():
             supervise(pid, caller, stream)
     take_files(files, request.pop("files"))
     run(**request)
+    succeeded.set()
 
 
 if __name__ == "__main__":

@@ -4,7 +4,13 @@ import os
 import sys
 
 # Each imports its frameworks before it calls `instrument()`, so it loses no order of events.
-PROGRAMS = ("examples.demo.serve", "tests.support.redis_a2a", "mcp_sdk.py", "mcp_tools.py")
+PROGRAMS = (
+    "examples.demo.serve",
+    "mcp_sdk.py",
+    "mcp_tools.py",
+    "tests.support.mesh_service",
+    "tests.support.redis_a2a",
+)
 # The server's modules have read these already.
 READ_AT_IMPORT = ("FASTMCP_", "OTEL_PROPAGATORS", "OTEL_PYTHON_")
 
