@@ -21,9 +21,9 @@ demo-jobs: .venv/.demo
 chat: .venv/.demo $(if $(call have,npm),$(CHAT_PROVIDER))
 	@$(BIN)/python -m examples.chat $(ARGS)
 
-# Four workers even on two cores, as a test spends half its time waiting for its servers.
+# Five workers even on two cores, as a test spends half its time waiting for its servers.
 test: .venv/.dev
-	$(BIN)/pytest -n 4 --dist loadgroup --no-loadscope-reorder -p tests.support.warm_start $(ARGS)
+	$(BIN)/pytest -n 5 --dist loadgroup --no-loadscope-reorder -p tests.support.warm_start $(ARGS)
 
 stacks: .venv/.uv
 	$(BIN)/python -m tests.stacks $(ARGS)

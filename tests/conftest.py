@@ -3,6 +3,7 @@ import gc
 import logging
 import os
 import secrets
+import signal
 import threading
 from concurrent.futures import Future
 from contextlib import ExitStack
@@ -23,6 +24,7 @@ from tests.support.keycloak import shared_server
 # program after program take turns in one worker, and use the core that the others leave idle.
 LONG_GROUPS = {
     "test_celery": "celery",
+    "test_refusals": "refusals",
     **dict.fromkeys(["test_demo", "test_docs", "test_zero_code"], "programs"),
 }
 
@@ -30,6 +32,10 @@ _exporter = InMemorySpanExporter()
 _provider = TracerProvider()
 _provider.add_span_processor(SimpleSpanProcessor(_exporter))
 trace.set_tracer_provider(_provider)
+
+# A script's background job ignores SIGINT, and so would each program that a test means to stop.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, lambda *_: None)
 
 
 @pytest.hookimpl(wrapper=True)

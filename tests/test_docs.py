@@ -36,8 +36,9 @@ EXAMPLES, FRAGMENTS = blocks("python"), blocks("python fragment")
 
 @pytest.mark.parametrize("code", EXAMPLES.values(), ids=EXAMPLES)
 def test_each_example_runs(code, tmp_path):
+    (tmp_path / "manual_example.py").write_text(code)
     result = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "manual_example.py"], cwd=tmp_path, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
 

@@ -19,7 +19,9 @@ import threading
 from contextlib import suppress
 
 FRAMEWORKS = (
+    "a2a.server.routes",
     "fasta2a.pydantic_ai",
+    "fastapi",
     "fastmcp.server.server",
     "fastmcp_tasks.client",
     "mcp.server.mcpserver",

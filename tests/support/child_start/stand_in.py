@@ -3,9 +3,10 @@
 import os
 import sys
 
-# Each imports its frameworks before it calls `instrument()`, so it loses no order of events.
+# Not for a program that tests the order of imports, or whose process id matters.
 PROGRAMS = (
     "examples.demo.serve",
+    "manual_example.py",
     "mcp_sdk.py",
     "mcp_tools.py",
     "tests.support.mesh_service",
