@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from tests.support.processes import CHILD_START
 from tests.support.warm_start import warm_server
 
 PROGRAM = """
@@ -32,12 +33,13 @@ def address():
 @pytest.mark.parametrize(("env", "loaded"), [({}, ["mcp"]), ({"OTEL_PROPAGATORS": "none"}, [])])
 def test_it_has_its_callers_surroundings_and_end(address, tmp_path, env, loaded, stop, code):
     (tmp_path / "mcp_tools.py").write_text(PROGRAM)
+    env = env | {"PYTHONPATH": CHILD_START, "PYTHONUNBUFFERED": "1", "WARM_SERVER": address}
     ours, theirs = os.pipe()
     with (
         open(ours) as extra,
         subprocess.Popen(
             [sys.executable, "mcp_tools.py", str(theirs)],
-            env=os.environ | env | {"WARM_SERVER": address, "WORD": "hi", "PYTHONUNBUFFERED": "1"},
+            env=env | {"WORD": "hi"},
             cwd=tmp_path,
             pass_fds=[theirs],
             text=True,

@@ -1,4 +1,4 @@
-"""Check each span and log line in the process that makes it, so that no outage hides one."""
+"""Check each hop, span and log line in the process that makes it, so that no outage hides one."""
 
 import logging
 import re
@@ -6,9 +6,12 @@ import re
 from opentelemetry import trace
 from opentelemetry.sdk.trace import ReadableSpan, SpanProcessor
 
-from benchmarks.soak.ledger import Ledger
+from benchmarks.soak.ledger import FAILED, Ledger
 from benchmarks.soak.plan import NOBODY, SESSION_PREFIX, Caller, caller_of, number_of
-from otel_identity import LOG_FORMAT
+from otel_identity import LOG_FORMAT, get_session_id, get_user_id
+
+# Frameworks log errors for callers that hang up. These have no such excuse.
+_NEVER_FAIL = ("otel_identity", "opentelemetry.context")
 
 
 def install(ledger: Ledger, users: int) -> "SpanAudit":
@@ -17,6 +20,16 @@ def install(ledger: Ledger, users: int) -> "SpanAudit":
     logging.basicConfig(level=logging.INFO, handlers=[LogAudit(ledger, users)], force=True)
     logging.captureWarnings(True)
     return spans
+
+
+def check_hop(ledger: Ledger, number: int, users: int) -> None:
+    """`number` came in the request itself. A stale user would agree with a stale trace."""
+    what, caller = f"request {number}", caller_of(number, users)
+    ledger.compare("a hop", what, (get_user_id(), get_session_id()), caller)
+    traced = number_of(trace.get_current_span().get_span_context().trace_id)
+    # On stdio, `mcp` 1.x has no trace but the one that travels with a token.
+    may_be = (number, None) if caller == NOBODY else (number,)
+    ledger.require(traced in may_be, "a hop", f"{what} ran in its own trace")
 
 
 class SpanAudit(SpanProcessor):
@@ -55,6 +68,8 @@ class LogAudit(logging.Handler):
         self._ledger.search("a log line", f"{self.format(record)} {vars(record)}")
         if record.levelno >= logging.WARNING:
             self._ledger.count(f"logged {_topic(record)}")
+        if record.levelno >= logging.ERROR and record.name.startswith(_NEVER_FAIL):
+            self._ledger.violation(FAILED, "a log line", record.getMessage())
         # uvicorn logs an uncaught error after the span has ended: with a user, but no trace.
         if record.trace_id != "-" and (number := number_of(int(record.trace_id, 16))) is not None:
             seen = _caller(record.user_id, record.session_id)

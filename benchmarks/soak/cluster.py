@@ -25,7 +25,8 @@ def clean_environment() -> dict[str, str]:
     """Ours, without any setting that could send traffic elsewhere or change what is measured."""
     kept = {name: v for name, v in os.environ.items() if not name.startswith(("JWT_", "OTEL_"))}
     quiet = {"FASTMCP_LOG_ENABLED": "false", "FASTMCP_CHECK_FOR_UPDATES": "off"}
-    return {**kept, "no_proxy": "*", "NO_PROXY": "*", **quiet}
+    # What a server prints is searched while it still runs.
+    return {**kept, "no_proxy": "*", "NO_PROXY": "*", "PYTHONUNBUFFERED": "1", **quiet}
 
 
 class Endpoint:

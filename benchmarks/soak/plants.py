@@ -36,6 +36,7 @@ def withholds(planted: Collection[str], plan: Plan, call: Call) -> bool:
 
 
 def leak(text: str) -> None:
+    print("Received", text)
     logging.getLogger("planted").info("Received %s", text)
     trace.get_tracer("planted").start_span("planted", attributes={"got": text}).end()
 

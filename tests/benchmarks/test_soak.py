@@ -13,7 +13,7 @@ import pytest
 from opentelemetry import trace
 from opentelemetry.sdk.trace import TracerProvider
 
-from benchmarks.soak.audit import LogAudit, SpanAudit
+from benchmarks.soak.audit import LogAudit, SpanAudit, check_hop
 from benchmarks.soak.ledger import (
     ACTORS,
     FAILED,
@@ -33,7 +33,7 @@ from benchmarks.soak.resident import MB
 from benchmarks.soak.routes import ROUTES
 from benchmarks.soak.traffic import check_reply
 from examples.processes import ROOT
-from otel_identity import create_token
+from otel_identity import create_token, user_session
 from otel_identity.tokens.key_generation import new_pair
 
 COMMAND = [sys.executable, "-m", "benchmarks.soak", "--short"]
@@ -210,6 +210,26 @@ def test_a_worker_must_work_once_warm_and_not_grow_or_keep_a_user(ledger, last, 
     assert found(ledger) == set(expected)
 
 
+@pytest.mark.parametrize(
+    ("context_of", "expected"), [(NUMBER, {}), (NUMBER + 1, {UNPROVEN}), (8, {WRONG, UNPROVEN})]
+)
+def test_a_hop_must_not_run_in_another_requests_context(instrumented, ledger, context_of, expected):
+    parent = trace.SpanContext(trace_id_of(context_of), 1, True)
+    with user_session(*caller_of(context_of, USERS)):
+        with trace.use_span(trace.NonRecordingSpan(parent)):
+            check_hop(ledger, NUMBER, USERS)
+    assert found(ledger) == set(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("otel_identity", {FAILED}), ("opentelemetry.context", {FAILED}), ("uvicorn.error", {})],
+)
+def test_an_error_of_ours_fails_the_run(ledger, name, expected):
+    log(ledger, NUMBER, CALLER, name=name, levelno=logging.ERROR)
+    assert found(ledger) == set(expected)
+
+
 def test_both_plans_need_replies_on_every_route():
     assert FULL.replies >= 250_000
     assert min(map(FULL.fewest_replies, ROUTES)) > 3000
@@ -227,10 +247,11 @@ def test_bugs_planted_in_real_servers_fail_the_run():
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     planted = done.stdout + done.stderr
     assert done.returncode == 1, planted
-    places = ("a reply", "a span", "a log line")
+    places = ("a reply", "a hop", "a span", "a log line")
     assert set(re.findall(r"^(\S.+):$", planted, re.MULTILINE)) == {
         *(f"{kind} in {place}" for kind in (WRONG, LOST) for place in places),
         *(f"{LEAK} in {place}" for place in ("a span", "a log line", "an export")),
+        *(f"{LEAK} in the output of {name}-0" for name in ("back", "wsgi", "notes")),
         f"{ACTORS} in a reply",
         f"{WRONG} in a strict worker",
         f"{MEMORY} in a worker",

@@ -67,6 +67,7 @@ def run(*args, **options):
 
 
 def processes_of(demo):
+    """For a warm service this finds its stand-in, which lives as long as the service does."""
     pids = []
     for path in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):

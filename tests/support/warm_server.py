@@ -2,6 +2,9 @@
 
 The fork gets the caller's files, folder, environment and signals, and is killed if the caller is.
 It imports our own code anew. The server ends when its stdin does.
+
+Unlike a new process, the fork is outside its caller's session, buffers its output by the line, and
+does not flush a file that it leaves open. Its death by a signal is the caller's exit code 128 + N.
 """
 
 import atexit
@@ -81,6 +84,7 @@ def run(argv, is_module, path, cwd, env):
     os.environ.clear()
     os.environ.update(env)
     sys.argv, sys.path = argv, path
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     if is_module:
         runpy.run_module(argv[0], run_name="__main__", alter_sys=True)
     else:

@@ -26,10 +26,12 @@ _COMMAND = [sys.executable, "-m", "benchmarks.soak.services.stdio"]
 class Shared:
     """Whoever needs it first connects, as in ADK and Strands. Its tasks have their context."""
 
-    def __init__(self, connect: Callable[[], Any]) -> None:
-        self._connect, self._holder = connect, None
+    def __init__(self, connect: Callable[[], Any], by_a_user: bool = False) -> None:
+        self._connect, self._holder, self._by_a_user = connect, None, by_a_user
 
     async def session(self) -> ClientSession:
+        while self._by_a_user and self._holder is None and get_user_id() is None:
+            await asyncio.sleep(0.01)
         if self._holder is None:
             self._ready = asyncio.get_running_loop().create_future()
             with keep_user():
@@ -64,7 +66,7 @@ def make_app() -> ASGIApp:
         env = os.environ | json.loads(os.environ["SOAK_CHILD"])
         return stdio_client(StdioServerParameters(command=_COMMAND[0], args=_COMMAND[1:], env=env))
 
-    shared = {"mcp1": Shared(over_http), "stdio": Shared(on_stdio)}
+    shared = {"mcp1": Shared(over_http, by_a_user=True), "stdio": Shared(on_stdio)}
 
     @asynccontextmanager
     async def lifespan(app: object) -> AsyncIterator[None]:

@@ -1,4 +1,4 @@
-"""The last hop of every route. It admits nobody, so that a lost user shows as one."""
+"""The last hop of every route. It needs no user, so that a lost one shows in the reply."""
 
 import asyncio
 

@@ -1,4 +1,4 @@
-"""A hop on plain HTTP that calls another. `/open` admits nobody, and `/guarded` does not."""
+"""A hop on plain HTTP that calls another. `/guarded` needs a user, and `/open` does not."""
 
 import asyncio
 from collections.abc import Callable

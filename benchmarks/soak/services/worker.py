@@ -27,13 +27,15 @@ class Worker:
         self.name, self.ledger = os.environ["SOAK_NAME"], Ledger()
         self.plants = [name for name in os.environ["SOAK_PLANTS"].split(",") if name]
         instrument(service_name=self.name, **options)
-        self.spans = audit.install(self.ledger, int(os.environ["SOAK_USERS"]))
+        self._users = int(os.environ["SOAK_USERS"])
+        self.spans = audit.install(self.ledger, self._users)
         self.authenticator: Authenticator | None = None
         self._ports_seen = bytearray(2**16)
         self._first_users: contextvars.Context | None = None
 
     def hop(self, number: int, body: str | bytes) -> Hop:
         logger.info("Serving request %d", number)
+        audit.check_hop(self.ledger, number, self._users)
         if identity := get_identity():
             self.ledger.count("hops of a user")
             if self._first_users is None:

@@ -12,8 +12,15 @@ PROGRAMS = (
     "tests.support.mesh_service",
     "tests.support.redis_a2a",
 )
-# The server's modules have read these already.
-READ_AT_IMPORT = ("FASTMCP_", "OTEL_PROPAGATORS", "OTEL_PYTHON_")
+# The server and its modules have read these already.
+READ_AT_IMPORT = (
+    "FASTMCP_",
+    "OTEL_INSTRUMENTATION_A2A_",
+    "OTEL_PROPAGATORS",
+    "OTEL_PYTHON_",
+    "OTEL_SPAN_",
+    "PYTHONWARNINGS",
+)
 
 
 def hand_over():
@@ -51,9 +58,13 @@ def _run_at(address, program):
         for each in signal.SIGINT, signal.SIGTERM:
             signal.signal(each, lambda number, _: server.sendall(bytes([number])))
         # Or a pipe that the program has closed would stay open.
-        for fd in files:
+        for fd in set(files) - {2}:
             os.close(fd)
-        return int(server.recv(8) or 1)
+        try:
+            return int(server.recv(8))
+        except (OSError, ValueError):
+            print("tests/support/warm_server.py has ended.", file=sys.stderr, flush=True)
+            return 1
 
 
 def _is_open(fd):
