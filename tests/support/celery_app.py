@@ -1,6 +1,5 @@
 """The app, for the tests and for their workers. The last release must be able to run it too."""
 
-import gc
 import os
 
 from celery import Celery, signals
@@ -48,5 +47,3 @@ if "CELERY_TEST_URL" in os.environ:
         provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
     instrument(is_revoked=lambda who: bool(app.backend.client.sismember("revoked", who.user_id)))
     app = make_app(os.environ["CELERY_TEST_URL"], os.getenv("CELERY_TEST_TRACER", ""))
-    # The pool looks through all that is loaded for garbage before it starts each child.
-    signals.worker_before_create_process.connect(lambda **_: gc.freeze(), weak=False)
