@@ -43,17 +43,15 @@ def check_tokens() -> None:
 
 def check_missing_extras() -> list[str]:
     declared = metadata.metadata("otel-identity").get_all("Provides-Extra") or []
-    modules = [each.name for each in pkgutil.iter_modules(integrations.__path__)]
-    extras = {name: name.replace("_", "-") for name in modules if not name.startswith("_")}
-    assert set(extras.values()) == set(declared) - {"all", "auto"}, (extras, declared)
-    for module, extra in extras.items():
-        message = ""
+    extras = []
+    for module in pkgutil.iter_modules(integrations.__path__):
         try:
-            importlib.import_module(f"{integrations.__name__}.{module}")
+            importlib.import_module(f"{integrations.__name__}.{module.name}")
         except ModuleNotFoundError as error:
-            message = str(error)
-        assert f"otel-identity[{extra}]" in message, f"{module} does not name its extra: {message}"
-    return list(extras.values())
+            extras.append(extra := module.name.replace("_", "-"))
+            assert f"otel-identity[{extra}]" in str(error), f"{extra} is not named in: {error}"
+    assert set(extras) == set(declared) - {"all", "auto"}, (extras, declared)
+    return extras
 
 
 if __name__ == "__main__":

@@ -300,7 +300,7 @@ def check_log_escaping(data: bytes) -> None:
         field = labels.log_fields(value, value)["user_id"]
         assert field.isprintable()
         assert not re.search(r"""[\s="'\\]""", field)
-        assert field != labels.NOBODY
+        assert field != labels.NO_VALUE
         assert unquote(field) == value
 
 

@@ -10,7 +10,7 @@ from otel_identity.errors import (
 )
 from otel_identity.identity import Identity
 from otel_identity.inbound.asgi.middleware import AuthMiddleware
-from otel_identity.inbound.caller_from import caller_from
+from otel_identity.inbound.caller_from import caller_from, refusal_response
 from otel_identity.inbound.wsgi.middleware import WSGIAuthMiddleware
 from otel_identity.instrumentor import instrument, uninstrument
 from otel_identity.jobs import resume, seal
@@ -77,6 +77,7 @@ __all__ = [
     "instrument",
     "keep_user",
     "narrow",
+    "refusal_response",
     "require_identity",
     "resume",
     "seal",

@@ -5,20 +5,16 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from otel_identity import forks, notices, settings
+from otel_identity import forks, hooks, notices, settings
 from otel_identity.identity import Identity
-from otel_identity.outbound import httpx_spans
 from otel_identity.tokens.delegation import services
 from otel_identity.tokens.keyring import own_keyring
 from otel_identity.wire.propagator import AroundPropagator
-from otel_identity.wrapping import rows
-from otel_identity.wrapping.table import ROWS
 
 _lock = threading.RLock()
 # A child forked half-way would have half of the wrappers, and imports that never finish.
 _LONGEST = 10.0
 _arguments: dict[str, Any] = {}
-_OURS = [name for name, row in ROWS.items() if not row.by_integration]
 # Each says whether this thread is running a throwaway copy of the application's start-up code.
 ignored_while: list[Callable[[], bool]] = []
 
@@ -68,25 +64,19 @@ def instrument(
     if (key, key_file, jwks_url) != (None, None, None):
         given.update(key=key, key_file=key_file, jwks_url=jwks_url)
     with _lock, forks.delayed(_LONGEST):
-        configure(given, require_keys=True)
-        install(service_name)
-        # Not in `install`: `opentelemetry-instrument` starts the stock instrumentors itself.
-        if "httpx-spans" in settings.current().skip:
-            httpx_spans.stop()
-        else:
-            httpx_spans.start()
+        configure(given, by_launcher=False)
+        install(service_name, by_launcher=False)
 
 
 def uninstrument() -> None:
     """Undo `instrument()`. A tracer provider that it made stays, as OpenTelemetry requires."""
     from opentelemetry import propagate
 
+    from otel_identity.extension import patcher
     from otel_identity.telemetry import provider
 
     with _lock, forks.delayed(_LONGEST):
-        for name in ROWS:
-            rows.remove(name)
-        httpx_spans.stop()
+        patcher.stop()
         if isinstance(propagator := propagate.get_global_textmap(), AroundPropagator):
             propagate.set_global_textmap(propagator.inner)
         provider.uninstall()
@@ -95,10 +85,14 @@ def uninstrument() -> None:
         notices.reset()
 
 
-def configure(arguments: dict[str, Any], *, require_keys: bool) -> None:
+def configure(arguments: dict[str, Any], *, by_launcher: bool) -> None:
     """Fix the settings, or raise and leave everything as it was."""
+    from otel_identity.extension import patcher
+
     config = settings.load({**_arguments, **arguments})
-    rows.check(name for name in _OURS if name not in config.skip)
+    patcher.check(config.skip, by_launcher=by_launcher)
+    # Under the launcher, the application may still pass a key to `instrument()`.
+    require_keys = not by_launcher
     keyring = own_keyring(config)
     if require_keys and not config.passthrough_hosts:
         keyring.require_keys()
@@ -113,27 +107,18 @@ def configure(arguments: dict[str, Any], *, require_keys: bool) -> None:
     settings.install(config)
 
 
-def install(service_name: str | None) -> None:
+def install(service_name: str | None, *, by_launcher: bool) -> None:
     # Imported late: `propagate` imports this package when OTEL_PROPAGATORS names it, and a program
-    # that only makes tokens need not load the SDK.
+    # that only makes tokens need not load the SDK or the integrations.
     from opentelemetry import propagate
 
+    from otel_identity.extension import patcher
     from otel_identity.telemetry import provider
 
     provider.install(service_name)
     if not isinstance(propagator := propagate.get_global_textmap(), AroundPropagator):
         propagate.set_global_textmap(AroundPropagator(propagator))
-    wrap()
-
-
-def wrap() -> None:
-    """Also puts back a wrapper that a mocking library has taken off."""
-    skip = settings.current().skip
-    for name in skip:
-        rows.remove(name)
-    for name in _OURS:
-        if name not in skip:
-            rows.apply(name)
+    patcher.start(settings.current().skip, by_launcher=by_launcher)
 
 
 def _new_lock() -> None:
@@ -141,4 +126,11 @@ def _new_lock() -> None:
     _lock = threading.RLock()
 
 
+def _load_catalog() -> None:
+    from otel_identity.integrations import _catalog
+
+    _catalog.install()
+
+
 forks.in_child(_new_lock)
+hooks.unloaded["otel_identity"] = _load_catalog  # when a hook is first asked

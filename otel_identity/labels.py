@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from otel_identity import settings
 
-NOBODY = "-"
+NO_VALUE = "-"
 REASON_ATTRIBUTE = "otel_identity.reason"
 ACTORS_ATTRIBUTE = "otel_identity.actors"
 FAULT_ATTRIBUTE = "otel_identity.chain_fault"
@@ -32,7 +32,7 @@ def span_attributes(user_id: str | None, session_id: str | None) -> dict[str, st
 
 
 def log_fields(user_id: str | None, session_id: str | None) -> dict[str, str]:
-    fields = {"user_id": NOBODY, "session_id": _escape(session_id) if session_id else NOBODY}
+    fields = {"user_id": NO_VALUE, "session_id": _escape(session_id) if session_id else NO_VALUE}
     if user_id and (hashed := user_hash(user_id)):
         # `user_id` stays, holding the hash, so that turning privacy on breaks no log format.
         fields["user_id"] = fields["user_hash"] = hashed
@@ -45,7 +45,7 @@ def _escape(value: str) -> str:
     """Percent-encode whatever could start another line or field, or pass for nobody."""
     if _PLAIN.fullmatch(value):
         return value
-    if value == NOBODY:
+    if value == NO_VALUE:
         return "%2D"
     return "".join(
         char if char.isprintable() and char not in _FIELD_BREAKERS else quote(char, safe="")

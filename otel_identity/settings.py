@@ -16,7 +16,6 @@ from otel_identity import limits, notices
 from otel_identity.errors import ConfigurationError
 from otel_identity.hosts import HostList
 from otel_identity.identity import Identity
-from otel_identity.wrapping.table import ROWS
 
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
@@ -216,7 +215,7 @@ def split(value: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def is_http_url(url: str) -> bool:
-    """With no user or password: urllib would take them for the host's name, and ask DNS for it."""
+    """With no user or password: they would be taken for the host's name, and sent to DNS."""
     try:
         parts = urlsplit(url)
     except ValueError:
@@ -307,12 +306,8 @@ def _grace(argument: object) -> float:
 
 
 def _skip(argument: Iterable[str] | None) -> frozenset[str]:
-    names = frozenset(split(_text("OTEL_IDENTITY_SKIP") or () if argument is None else argument))
-    if unknown := sorted(names - ROWS.keys()):
-        raise ConfigurationError(
-            f"skip (or OTEL_IDENTITY_SKIP) has {unknown[0]!r}. Choose from {', '.join(ROWS)}."
-        )
-    return names
+    """`instrument()` checks the names, as only then are all integrations known."""
+    return frozenset(split(_text("OTEL_IDENTITY_SKIP") or () if argument is None else argument))
 
 
 def _hosts(name: str, arguments: Mapping[str, Any], default: Iterable[str]) -> HostList:

@@ -12,7 +12,7 @@ from opentelemetry.instrumentation.instrumentor import (  # type: ignore[attr-de
 
 from otel_identity import instrumentor, notices, settings
 from otel_identity.errors import ConfigurationError
-from otel_identity.inbound.asgi import server_span
+from otel_identity.extension import patcher
 from otel_identity.telemetry import provider
 from otel_identity.tokens.keyring import own_keyring
 
@@ -27,8 +27,7 @@ class IdentityInstrumentor(BaseInstrumentor):  # type: ignore[misc]
 
     def _instrument(self, **_options: Any) -> None:
         try:
-            # The application may still pass a key to `instrument()`.
-            instrumentor.configure({}, require_keys=False)
+            instrumentor.configure({}, by_launcher=True)
         except ConfigurationError as error:
             # The launcher would swallow the exception, and run the application unprotected.
             print(f"otel-identity: {error}", file=sys.stderr, flush=True)
@@ -37,21 +36,18 @@ class IdentityInstrumentor(BaseInstrumentor):  # type: ignore[misc]
         if own_keyring(config).is_empty and not config.passthrough_hosts:
             notices.warn_once(
                 "no key",
-                "No key is set, so every caller is nobody. Make one with `otel-identity keygen` "
+                "No key is set, so every caller is anonymous. Make one with `otel-identity keygen` "
                 "and put it in JWT_SECRET.",
             )
         if not isinstance(configured := trace.get_tracer_provider(), trace.ProxyTracerProvider):
-            provider.note_exporting(configured)
-        instrumentor.install(None)
-        disabled = settings.split(os.getenv("OTEL_PYTHON_DISABLED_INSTRUMENTATIONS", ""))
-        server_span.stand_in_for_starlette("starlette" not in disabled)
+            provider.exporting.append(configured)
+        instrumentor.install(None, by_launcher=True)
 
     def _uninstrument(self, **_options: Any) -> None:
-        server_span.stand_in_for_starlette(False)
         instrumentor.uninstrument()
 
 
 def after_all_instrumentors() -> None:
     """The launcher starts instrumentors in no fixed order, and one may have covered a wrapper."""
     if IdentityInstrumentor().is_instrumented_by_opentelemetry:
-        instrumentor.wrap()
+        patcher.refresh()

@@ -21,9 +21,10 @@ from starlette.responses import Response
 
 from otel_identity import AuthMiddleware, AuthRequiredError, instrument, notices, require_identity
 from otel_identity.cli import main
-from otel_identity.cli.doctor.libraries import LIBRARIES, OLDEST
+from otel_identity.cli.doctor.libraries import advice_of
+from otel_identity.extension import registry
+from otel_identity.integrations._others import OTHERS
 from otel_identity.tokens.key_generation import new_secret
-from otel_identity.wrapping.table import ROWS
 from tests.support import tls
 from tests.support.mesh import Mesh, publisher
 from tests.support.peers import ROOT
@@ -117,19 +118,25 @@ def test_it_shows_settings_and_libraries_and_imports_none(tmp_path):
         "trusted commands python notes.py",
         "pycurl 7.45 not covered send headers_for(url)",
         "ddtrace 4.16.2 one step to show the ids",
-        f"flask 1.0 covered tested with {ROWS['flask'].tested}",
+        "flask 1.0 covered tested with 3.1",
+        "Every patch fits.",
     ):
         assert part in result.text
     assert "SKIP has urllib3" in result.stdout.partition(" requests ")[2].splitlines()[0]
-    modules = {name.replace("-", "_") for name in LIBRARIES} | {"grpc", "a2a", "pydantic_ai"}
+    libraries = [*OTHERS, *(each.distribution for each in registry.everything())]
+    modules = {name.replace("-", "_") for name in libraries} | {"grpc", "a2a", "pydantic_ai"}
     assert modules.isdisjoint(result.stderr.split("imported:")[1].split())
 
 
 def test_every_wrapped_library_is_reported():
     plumbing = ("opentelemetry-", "anyio")
-    wrapped = {row.library for row in ROWS.values() if not row.library.startswith(plumbing)}
-    assert wrapped <= LIBRARIES.keys()
-    assert {row for each in LIBRARIES.values() for row in each.rows} <= ROWS.keys()
+    known = registry.everything()
+    wrapped = {
+        e.distribution for e in known if e.patches and not e.distribution.startswith(plumbing)
+    }
+    assert wrapped <= {each.distribution for each in known if each.doctor is not None}
+    advice = [*OTHERS.values(), *map(advice_of, known)]
+    assert {name for each in advice for name in each.relies_on} <= {each.name for each in known}
 
 
 def test_an_unsupported_release_is_not_covered(tmp_path, monkeypatch):
@@ -145,8 +152,11 @@ def test_the_oldest_releases_are_those_that_we_declare():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = [Requirement(each[0]) for each in project["optional-dependencies"].values()]
     declared = {each.name: str(each.specifier).removeprefix(">=") for each in extras}
-    declared["mcp"] = ROWS["mcp-client"].tested.split()[0]
-    assert OLDEST.items() <= declared.items()
+    declared["mcp"] = registry.get("mcp-client").tested.split(",")[0].removeprefix(">=")
+    oldest = {each.distribution: advice_of(each).oldest for each in registry.everything()}
+    oldest = {name: version for name, version in oldest.items() if version}
+    assert len(oldest) >= 7
+    assert oldest.items() <= declared.items()
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ MIDDLEWARE = (
 API = {
     "otel_identity": {
         "LOG_FORMAT": "str",
-        "AuthMiddleware.__init__": MIDDLEWARE,
+        "AuthMiddleware.__init__": f"{MIDDLEWARE[:-1]}, publish_user=True)",
         "WSGIAuthMiddleware.__init__": MIDDLEWARE,
         "AuthRequiredError": "Exception",
         "AuthRequiredError.__init__": "(message='Authentication required')",
@@ -53,7 +53,11 @@ API = {
         "JWTAuthenticator.security_schemes": "()",
         "SealError": "Exception",
         "as_refusal": "(error)",
-        "caller_from": "(headers, *, authenticator=None, require_auth=True)",
+        "caller_from": (
+            "(headers, *, authenticator=None, require_auth=True, callers=None, is_revoked=None, "
+            "accept_baggage_token=None)"
+        ),
+        "refusal_response": "(error)",
         "headers_for": "(url)",
         "keep_user": "()",
         "narrow": "(*scopes, roles=())",
@@ -82,6 +86,14 @@ API = {
             "expires_at=None)"
         ),
         "workspace_to_host_path": "(relative='')",
+    },
+    "otel_identity.extension": {
+        "Integration.__init__": (
+            "(name, *, distribution, tested, patches=(), read_refusal=None, cors=None, doctor='')"
+        ),
+        "Patch.__init__": "(target, wrapper, *, protects, versions='', distribution=None)",
+        "register": "(integration)",
+        "shared_worker": "(target, *, versions='', distribution=None)",
     },
     "otel_identity.testing": {
         "as_nobody": "()",
@@ -216,7 +228,8 @@ def test_names_and_signatures(module):
 
 def test_every_integration_is_pinned():
     modules = pkgutil.iter_modules(integrations.__path__, f"{integrations.__name__}.")
-    public = {each.name for each in modules if "._" not in each.name}
+    names = [each.name for each in modules]
+    public = {name for name in names if hasattr(importlib.import_module(name), "__all__")}
     assert public == {name for name in API if name.startswith(integrations.__name__)}
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from otel_identity.hooks import Hook
 from otel_identity.inbound.gate import AGENT_CARD_PATHS
 
 # The extended card, over REST: A2A 1.0, 0.3 and 0.2. Each may have a prefix or a tenant before it.
@@ -21,8 +22,9 @@ _TYPES = {
     "openIdConnectSecurityScheme": "openIdConnect",
     "mtlsSecurityScheme": "mutualTLS",
 }
-# Only its order of fields tells fasta2a's card, whatever mounts or proxies lie between it and us.
-_FASTA2A = "name description version supportedInterfaces skills defaultInputModes".split()
+# The first fields of the cards whose clients want a requirement's scopes as a bare list. Only that
+# order tells which library made a card, whatever mounts or proxies lie between it and us.
+CARDS_WITH_BARE_SCOPES = Hook[list[str]]()
 
 
 def is_card_path(path: str) -> bool:
@@ -71,8 +73,8 @@ def _requirements(
 ) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     if new:
-        # fasta2a's client rejects the specification's form, and with it the whole card.
-        scopes: object = [] if list(card)[: len(_FASTA2A)] == _FASTA2A else {"list": []}
+        is_bare = any(list(card)[: len(start)] == start for start in CARDS_WITH_BARE_SCOPES)
+        scopes: object = [] if is_bare else {"list": []}
         fields["securityRequirements"] = [{"schemes": {name: scopes}} for name in names]
     if old:
         fields["security"] = [{name: []} for name in names]

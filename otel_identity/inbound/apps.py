@@ -7,7 +7,7 @@ from typing import Any
 from otel_identity.errors import ConfigurationError
 from otel_identity.inbound.policy import UNGUARDED, Policy
 
-# Where Starlette, Litestar, Flask and most middleware keep the next layer.
+# Where frameworks and most middleware keep the next layer.
 _NEXT = ("middleware_stack", "asgi_handler", "wsgi_app", "app", "wsgi", "application")
 _DEEPEST = 64
 
@@ -21,7 +21,7 @@ class OurMiddleware:
 def layers(app: Any) -> Iterator[Any]:
     """`app` and what it wraps, outermost first, as far as that can be seen."""
     for _ in range(_DEEPEST):
-        if inspect.ismethod(app):  # Such as Flask's own `wsgi_app`, which is the last.
+        if inspect.ismethod(app):  # A framework's own entry point, which is the last layer.
             yield app.__self__
             return
         if app is None:

@@ -5,18 +5,15 @@ import dataclasses
 
 from otel_identity import settings
 from otel_identity.errors import (
-    AuthRequiredError,
-    CallerNotAllowedError,
     ChainTooLongError,
     IdentityError,
     Reason,
-    RefusalError,
     TokenError,
 )
 from otel_identity.forks import cached_property
 from otel_identity.identity import UNSIGNED_SESSION_ID, Identity, new_session_id
 from otel_identity.inbound.policy import UNGUARDED, Policy
-from otel_identity.session.binding import NO_TOKEN, NOBODY_SENT, Binding, Nobody, verified
+from otel_identity.session.binding import NO_TOKEN, NO_TOKEN_SENT, Anonymous, Binding, verified
 from otel_identity.settings import Settings
 from otel_identity.telemetry import verdicts
 from otel_identity.tokens import authenticator as authenticators
@@ -38,7 +35,7 @@ _NO_BEARER = (Reason.REVOKED, Reason.CALLER_NOT_ALLOWED)
 class Caller:
     """What one request presents, and the verdict on it. Each of our layers asks the same one."""
 
-    verdict: Binding = NOBODY_SENT
+    verdict: Binding = NO_TOKEN_SENT
     policy: Policy | None = None
     _sent: Credential | TokenError | None = None
     _by_name: dict[str, str] | None = None
@@ -91,14 +88,8 @@ class Caller:
             return False
         return self.has_token or self.by_name.get("authorization", "")[:7].lower() == "bearer "
 
-    def refusal(self, *, require_auth: bool) -> RefusalError | None:
-        """What turns this caller away, if anything does."""
-        if self.verdict.reason is Reason.CALLER_NOT_ALLOWED:
-            return CallerNotAllowedError()
-        return AuthRequiredError() if require_auth and self.verdict.identity is None else None
-
     async def judge(self, policy: Policy) -> Binding:
-        """Never raises: bad input is nobody, with the reason. Nothing is checked twice."""
+        """Never raises: bad input is anonymous, with the reason. No check runs twice."""
         policy = self.policy = policy.inside(self.policy)
         config = settings.current()
         accept = self._accepts_token(config)
@@ -127,7 +118,7 @@ class Caller:
 
     def refuse(self, error: TokenError) -> None:
         bearer = None if error.reason in _NO_BEARER else self._bearer(settings.current())
-        self.verdict = Nobody(error, self._unsigned_session, bearer)
+        self.verdict = Anonymous(error, self._unsigned_session, bearer)
 
     def report(self, *, guarded: bool = False, required: bool = False) -> None:
         """Count and log the last verdict, once."""
@@ -174,7 +165,7 @@ class Caller:
         is_edge = self.policy is not None and self.policy.accept_baggage_token is False
         if not is_edge and (token := self._from_this_process(config)):
             return verified(token, config, self._bearer(config))
-        return Nobody(NO_TOKEN, self._unsigned_session, self._bearer(config))
+        return Anonymous(NO_TOKEN, self._unsigned_session, self._bearer(config))
 
     def _from_this_process(self, config: Settings) -> Credential | None:
         """To the chain, it is a call from this service to itself."""

@@ -1,25 +1,34 @@
-"""The way in for any server: headers, verdict, user."""
+"""For any server: know the caller from a request's headers, and answer a refusal."""
 
 import asyncio
+import json
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, overload
 
 from opentelemetry import context, trace
 from opentelemetry.context import Context
 
+from otel_identity.errors import RefusalError
 from otel_identity.identity import Identity
+from otel_identity.inbound.admission import Admission, rejection
 from otel_identity.inbound.caller import Caller
-from otel_identity.inbound.policy import Policy
-from otel_identity.inbound.request import OVER, Request, current_request
+from otel_identity.inbound.policy import Policy, checked_policy
+from otel_identity.inbound.request import Request, current_request
 from otel_identity.session import runtime
-from otel_identity.session.work import with_hold
+from otel_identity.session.work import context_with
 from otel_identity.tokens import waiting
 from otel_identity.tokens.authenticator import Authenticator
-from otel_identity.wire import last_responses
-from otel_identity.wire.headers import RawHeaders, as_raw
+from otel_identity.tokens.revocation import RevocationCheck
+from otel_identity.wire import refusals
+from otel_identity.wire.failed_calls import as_refusal
+from otel_identity.wire.headers import RawHeaders, as_raw, is_mcp
 
 Headers = Mapping[Any, Any] | Iterable[tuple[Any, Any]]
+HttpResponse = tuple[int, dict[str, str], bytes]
+
+# On an exception that has left the block: whether the caller speaks MCP, and sent a bad token.
+_OF_REQUEST = "_otel_identity_request"
 
 
 class CallerBlock:
@@ -33,23 +42,23 @@ class CallerBlock:
     def __enter__(self) -> Identity | None:
         return waiting.run_blocking(self.__aenter__())
 
-    def __exit__(self, *error: Any) -> None:
-        self._stack.__exit__(*error)
+    def __exit__(self, kind: Any, error: Any, _traceback: Any) -> None:
+        if isinstance(error, Exception):
+            caller = self._admission.request.caller
+            vars(error)[_OF_REQUEST] = is_mcp(caller.headers), caller.has_bad_token
+        self._admission.__exit__(kind, error)
 
     async def __aenter__(self) -> Identity | None:
         request = self._request()
-        caller = request.caller
-        with ExitStack() as stack:
-            stack.enter_context(request.block(_joined(caller), guarded=False))
-            stack.enter_context(last_responses.watching())
-            stack.callback(request.advance, OVER)
-            verdict = await caller.judge(self._policy)
-            request.begin()
-            refusal = caller.refusal(require_auth=self._require_auth)
-            caller.report(guarded=True, required=refusal is not None)
+        self._admission = Admission(request, _joined(request.caller)).__enter__()
+        with ExitStack() as unless_admitted:
+            unless_admitted.push(self.__exit__)
+            verdict = await self._admission.identify(self._policy)
+            refusal = rejection(verdict, self._policy, require_auth=self._require_auth)
+            request.caller.report(guarded=True, required=refusal is not None)
             if refusal is not None:
                 raise refusal
-            self._stack = stack.pop_all()
+            unless_admitted.pop_all()
         return verdict.identity
 
     async def __aexit__(self, *error: Any) -> None:
@@ -64,15 +73,40 @@ def caller_from(
     *,
     authenticator: Authenticator | None = None,
     require_auth: bool | None = True,
+    callers: Iterable[str] | None = None,
+    is_revoked: RevocationCheck | None = None,
+    accept_baggage_token: bool | None = None,
 ) -> CallerBlock:
     """Run the block as the sender of `headers`, in their trace. Use `with` or `async with`.
 
     `headers` is a mapping or pairs, of text or bytes, in any letter case. The block gets the
-    `Identity`, or None. With `require_auth`, a caller who is nobody raises AuthRequiredError.
+    `Identity`, or None. With `require_auth`, an anonymous caller raises AuthRequiredError. The
+    options mean what they do on `AuthMiddleware`.
     """
-    policy = Policy(authenticator)
-    policy.check_settings()
+    policy = checked_policy(authenticator, accept_baggage_token, is_revoked, callers)
     return CallerBlock(as_raw(headers), policy, require_auth=require_auth)
+
+
+@overload
+def refusal_response(error: RefusalError) -> HttpResponse: ...
+@overload
+def refusal_response(error: BaseException) -> HttpResponse | None: ...
+def refusal_response(error: BaseException) -> HttpResponse | None:
+    """The status, headers and body with which our middlewares would answer `error`.
+
+    None if `as_refusal` finds no refusal in it.
+    """
+    if (refusal := as_refusal(error)) is None:
+        return None
+    if _OF_REQUEST not in vars(error) and (request := current_request()):
+        status, body, challenge = request.denial(refusal)
+    else:
+        facts = vars(error).get(_OF_REQUEST) or vars(refusal).get(_OF_REQUEST)
+        for_mcp, bad_token = facts or (False, False)
+        status, body = refusals.status(refusal), refusals.to_body(refusal, for_mcp=for_mcp)
+        challenge = refusals.to_challenge(refusal, None, bad_token=bad_token)
+    headers = {"content-type": "application/json", "www-authenticate": challenge}
+    return status, headers, json.dumps(body).encode()
 
 
 def _caller(headers: RawHeaders) -> Caller:
@@ -94,8 +128,8 @@ def _joined(caller: Caller) -> Context:
     from opentelemetry import propagate
 
     here = runtime.own_context() if asyncio._get_running_loop() else context.get_current()
-    joined = propagate.extract(caller.by_name, with_hold(None, here))
+    joined = propagate.extract(caller.by_name, context_with(None, here))
     own, theirs = trace.get_current_span(here), trace.get_current_span(joined)
     if own.get_span_context().trace_id == theirs.get_span_context().trace_id:
         joined = trace.set_span_in_context(own, joined)
-    return with_hold(None, joined)
+    return context_with(None, joined)

@@ -6,7 +6,7 @@ import hashlib
 def owner_of(user_id: str | None) -> str:
     """A hash has a fixed length and no case, so no database column can cut it short or fold it.
 
-    Nor can it be a server's name for an anonymous caller, such as ADK's `A2A_USER_<context id>`.
+    Nor can it be a server's name for an anonymous caller, such as `A2A_USER_<context id>`.
     """
     if user_id is None:
         return "u1.nobody"

@@ -12,9 +12,18 @@ from otel_identity.inbound.gate import Gate
 from otel_identity.inbound.policy import UNGUARDED
 from otel_identity.labels import REASON_ATTRIBUTE
 from otel_identity.session import runtime
-from otel_identity.session.binding import NOBODY, Binding
+from otel_identity.session.binding import ANONYMOUS, Binding
 from otel_identity.session.tagging import tag
-from otel_identity.session.work import ENDLESS, Block, Hold, Settled, State, Work, current_hold, put
+from otel_identity.session.work import (
+    ENDLESS,
+    Block,
+    BoundUser,
+    SettledUser,
+    State,
+    Work,
+    attach_user,
+    bound_user,
+)
 from otel_identity.wire import propagator, refusals
 from otel_identity.wire.headers import RawHeaders, is_mcp
 
@@ -31,14 +40,15 @@ OPEN, ANSWERING, SENT, OVER = Stage
 
 
 class Request:
-    """Enter `block(...)`, have `caller` judged, and call `begin()`."""
+    """An `Admission` begins and ends it."""
 
     stage = OPEN
     work: Work = ENDLESS
-    hold = Hold(NOBODY)  # whom the server span, the access log and `X-Session-ID` name
+    bound = BoundUser(ANONYMOUS)  # whom the server span, the access log and `X-Session-ID` name
     outer_span: trace.Span = trace.INVALID_SPAN
     gates: tuple[Gate, ...] = ()  # of the middlewares that it has reached, outermost first
-    _outer_user: Hold | None = None
+    instead: Binding | None = None  # whom an enclosing request has bound in the caller's place
+    _outer_user: BoundUser | None = None
     _joined_trace = False
 
     def __init__(self, caller: Caller, *, hides_token: bool = False) -> None:
@@ -48,12 +58,12 @@ class Request:
 
     @property
     def binding(self) -> Binding:
-        return self.hold.binding or NOBODY
+        return self.bound.binding or ANONYMOUS
 
     def block(self, outer: Context, *, guarded: bool) -> Block:
-        """It runs as nobody until `begin()`. `outer` is what middleware made for this request."""
+        """It is anonymous until `begin()`. `outer` is what middleware made for this request."""
         if outer:
-            user, span = current_hold(outer), trace.get_current_span(outer)
+            user, span = bound_user(outer), trace.get_current_span(outer)
             # A user with no end, and no live span, is what a server that reuses its task leaves.
             if guarded and user and user.work is ENDLESS and not span.is_recording():
                 outer = runtime.EMPTY
@@ -63,41 +73,38 @@ class Request:
         self.work = Work(runtime.flow(), self)
         return Block(None, outer, self.work)
 
-    def begin(self, instead: Binding | None = None) -> None:
-        """Bind the caller, or else a user whom the application bound around us.
-
-        `instead` is whom an enclosing request has bound in that same caller's place.
-        """
-        binding, outer = instead or self.caller.verdict, self._outer_user
+    def begin(self) -> None:
+        """Bind the caller, or else a user whom the application bound around us."""
+        binding, outer = self.instead or self.caller.verdict, self._outer_user
         if outer and outer.binding and outer.binding.identity and self._may_stay(outer):
             binding = outer.binding
-        self.hold = Hold(binding, self.work)
-        put(self.hold)
+        self.bound = BoundUser(binding, self.work)
+        attach_user(self.bound)
         if getattr(self.outer_span, "kind", None) is trace.SpanKind.SERVER:
             self.work.server_span = self.outer_span
-            if instead is None:  # Otherwise the span is the enclosing request's to name.
+            if self.instead is None:  # Otherwise the span is the enclosing request's to name.
                 tag(self.outer_span, binding)
 
-    def serve(self, binding: Binding | None) -> Hold:
+    def serve(self, binding: Binding | None) -> BoundUser:
         """From now on the request is this user's."""
-        if binding is not self.hold.binding:
-            self.hold = Hold(binding, self.work)
+        if binding is not self.bound.binding:
+            self.bound = BoundUser(binding, self.work)
             tag(self.work.server_span, self.binding)
-        return self.hold
+        return self.bound
 
     def follow(self) -> None:
         """Whomever the application has bound by now is the user for the rest of the request."""
-        hold = current_hold()
-        if hold is self.hold:
+        bound = bound_user()
+        if bound is self.bound:
             return
-        if hold is None:
+        if bound is None:
             # A propagator that was set after ours makes the span's context without the user.
-            put(self.hold)
-        elif self.stage is OPEN and hold.work.state is State.OPEN:
+            attach_user(self.bound)
+        elif self.stage is OPEN and bound.work.state is State.OPEN:
             # The block that bound them may end first, as a middleware's does before a stream.
-            put(self.serve(hold.binding))
-        elif self.stage is OPEN and hold.work.state is State.KEEPING:
-            self.serve(hold.binding)
+            attach_user(self.serve(bound.binding))
+        elif self.stage is OPEN and bound.work.state is State.KEEPING:
+            self.serve(bound.binding)
 
     def join_trace(self) -> None:
         """Carry on the caller's trace and baggage, where nothing has made a server span.
@@ -105,7 +112,7 @@ class Request:
         Not at the edge: an instrumentor that finds a span current makes no server span.
         """
         joined, self._joined_trace = self._joined_trace, True
-        # Datadog's runtime context would keep them for the worker's next request.
+        # Another tracer's runtime context would keep them for the worker's next request.
         if joined or trace.get_current_span() is not trace.INVALID_SPAN or not runtime.is_stock():
             return
         # Imported late: it imports us when OTEL_PROPAGATORS names us.
@@ -122,15 +129,15 @@ class Request:
     def settle(self) -> None:
         """`follow`, once the dependencies have run."""
         self.follow()
-        if current_hold() is self.hold and self.stage is OPEN:
-            self.hold = Settled(self.hold.binding, self.work)
-            put(self.hold)
+        if bound_user() is self.bound and self.stage is OPEN:
+            self.bound = SettledUser(self.bound.binding, self.work)
+            attach_user(self.bound)
 
-    def notice(self, entered_with: Hold | None) -> None:
+    def notice(self, entered_with: BoundUser | None) -> None:
         """A layer is answering, or failing. If its user has changed, the request is theirs."""
-        hold = current_hold()
-        if self.stage is OPEN and hold is not None and hold is not entered_with:
-            self.serve(hold.binding)
+        bound = bound_user()
+        if self.stage is OPEN and bound is not None and bound is not entered_with:
+            self.serve(bound.binding)
 
     def is_at(self, layer: object, headers: RawHeaders) -> bool:
         """A batch endpoint calls its own application again, as this request with other headers."""
@@ -146,7 +153,7 @@ class Request:
         if self.work.server_span is not None:
             return True
         if current.is_recording():
-            # Datadog's spans have their kind as text.
+            # Some tracers' spans have their kind as text.
             return getattr(current, "kind", None) in (trace.SpanKind.SERVER, "server")
         # One that is not sampled has no kind. If it began behind our edge, it is the framework's.
         return current is not trace.INVALID_SPAN and current is not self.outer_span
@@ -178,7 +185,7 @@ class Request:
     def has_host(self, host: list[Any]) -> bool:
         return self.stage < SENT and host == [self.caller.by_name.get("host")]
 
-    def _may_stay(self, outer: Hold) -> bool:
+    def _may_stay(self, outer: BoundUser) -> bool:
         caller = self.caller
         if caller.policy is not UNGUARDED or outer.work.state not in (State.OPEN, State.KEEPING):
             return False
@@ -186,6 +193,6 @@ class Request:
 
 
 def current_request() -> Request | None:
-    hold = current_hold()
-    request = hold.work.origin if hold else None
+    bound = bound_user()
+    request = bound.work.origin if bound else None
     return request if isinstance(request, Request) and request.stage < OVER else None

@@ -1,9 +1,54 @@
-"""Name the extra when an integration's library is missing, and the version when it is unfit."""
+"""Import the public part of an integration, which needs its library. Errors name the extra."""
 
-import re
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import metadata
+from contextvars import ContextVar
+from types import ModuleType
+
+from otel_identity.extension import versions
+
+_declarations_only = ContextVar("otel_identity_declarations_only", default=False)
+
+
+@contextmanager
+def declarations_only() -> Iterator[None]:
+    """For reading a declaration, whose library may be missing, too old or half imported."""
+    token = _declarations_only.set(True)
+    try:
+        yield
+    finally:
+        _declarations_only.reset(token)
+
+
+def export(package: str, load: Callable[[], ModuleType]) -> Callable[[str], object]:
+    """Give `package` the names in its `__all__` from `load()`. Returns its `__getattr__`.
+
+    That happens at once when an application imports the package, and on first use when the package
+    was imported for its declaration.
+    """
+    names = vars(sys.modules[package])
+
+    def copy_names() -> None:
+        module = load()
+        names.update({name: getattr(module, name) for name in names["__all__"]})
+
+    def get(name: str) -> object:
+        if name not in names["__all__"]:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        copy_names()
+        return names[name]
+
+    if not _declarations_only.get():
+        copy_names()
+    return get
+
+
+def require(extra: str) -> None:
+    """For an integration that needs its library installed, but uses nothing from it."""
+    if not _declarations_only.get():
+        with needs_extra(extra):
+            __import__(extra)
 
 
 @contextmanager
@@ -13,9 +58,9 @@ def needs_extra(extra: str, *, since: str | None = None, library: str = "") -> I
     `library` is a distribution's name, and by default the extra's.
     """
     library = library or extra
-    installed = _installed(library) if since else None
+    installed = versions.installed(library) if since else None
     advice = f"Install the extra: otel-identity[{extra}]"
-    if since and installed and _release(installed) < _release(since):
+    if since and installed and not versions.is_in(installed, f">={since}"):
         raise ImportError(
             f"This integration does not support {library} {installed}: it needs {since} or later. "
             f"{advice}"
@@ -34,14 +79,3 @@ def needs_extra(extra: str, *, since: str | None = None, library: str = "") -> I
             f"This integration does not work with {library} {installed}: {error}. {advice}",
             name=error.name,
         ) from error
-
-
-def _installed(library: str) -> str | None:
-    try:
-        return metadata.version(library)
-    except metadata.PackageNotFoundError:
-        return None
-
-
-def _release(version: str) -> tuple[int, ...]:
-    return tuple(map(int, [*re.findall(r"[0-9]+", version), "0", "0"][:3]))

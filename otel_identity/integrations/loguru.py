@@ -1,11 +1,16 @@
 """loguru: the user, the session and the trace id in every record's `extra`."""
 
-from otel_identity.integrations._extras import needs_extra
+from typing import TYPE_CHECKING
 
-with needs_extra("loguru"):
+from otel_identity.extension import Integration
+from otel_identity.extension.declarations import one_step
+from otel_identity.integrations import _extras
+from otel_identity.telemetry.logs import current_fields
+
+if TYPE_CHECKING:
     import loguru
 
-from otel_identity.telemetry.logs import current_fields
+_extras.require("loguru")
 
 __all__ = ["add_identity"]
 
@@ -14,3 +19,13 @@ def add_identity(record: "loguru.Record") -> None:
     """For `logger.configure(patcher=add_identity)`. A value that the application bound wins."""
     for name, value in current_fields().items():
         record["extra"].setdefault(name, value)
+
+
+INTEGRATIONS = [
+    Integration(
+        "loguru",
+        distribution="loguru",
+        tested=">=0.7.3",
+        doctor=one_step("logs", "set add_identity as the patcher", "telemetry"),
+    )
+]

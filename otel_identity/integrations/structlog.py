@@ -1,16 +1,21 @@
 """structlog: the user, the session and the trace id in every event."""
 
-from otel_identity.integrations._extras import needs_extra
+from typing import TYPE_CHECKING
 
-with needs_extra("structlog"):
+from otel_identity.extension import Integration
+from otel_identity.extension.declarations import one_step
+from otel_identity.integrations import _extras
+from otel_identity.telemetry.logs import current_fields
+
+if TYPE_CHECKING:
     from structlog.typing import EventDict, WrappedLogger
 
-from otel_identity.telemetry.logs import current_fields
+_extras.require("structlog")
 
 __all__ = ["add_identity"]
 
 
-def add_identity(logger: WrappedLogger, method_name: str, event_dict: EventDict) -> EventDict:
+def add_identity(logger: "WrappedLogger", method_name: str, event_dict: "EventDict") -> "EventDict":
     """A processor. A value that the application bound wins."""
     # A standard library record may be formatted later, in another thread, so it is asked instead.
     record = event_dict.get("_record")
@@ -19,3 +24,13 @@ def add_identity(logger: WrappedLogger, method_name: str, event_dict: EventDict)
         if name in fields:
             event_dict.setdefault(name, fields[name])
     return event_dict
+
+
+INTEGRATIONS = [
+    Integration(
+        "structlog",
+        distribution="structlog",
+        tested=">=25.1",
+        doctor=one_step("logs", "add the add_identity processor", "telemetry"),
+    )
+]

@@ -1,1 +1,1 @@
-"""What a URL may get. `guard` decides, and one thin adapter for each client applies it."""
+"""What a URL may get. `guard` decides, and each client's integration applies it."""

@@ -4,6 +4,7 @@ By then every tracer has added its headers, and no hook, request object or error
 """
 
 import re
+from functools import partial
 from urllib.parse import unquote_to_bytes
 
 from otel_identity import notices
@@ -43,14 +44,15 @@ class Exchange:
         destination = self.destination
         if exporters.is_exporting(given):
             return destination.exporters_headers(given)
+        for_application = partial(destination.applications_headers, honour_trusted_peer=True)
         if not signed.is_signed(line, given):
-            return destination.applications_headers(with_trace(given))
+            return for_application(with_trace(given))
         if not destination.is_listed:
-            return destination.applications_headers(given) if _holds_token(given) else given
+            return for_application(given) if _holds_token(given) else given
         if signed.covers_baggage(line, given) and not _holds_token(given):
             notices.warn_once("signed baggage", _SIGNED)
             return given
-        return destination.applications_headers(with_trace(given))
+        return for_application(with_trace(given))
 
 
 def _holds_token(headers: RawHeaders) -> bool:

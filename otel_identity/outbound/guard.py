@@ -16,6 +16,11 @@ _WITHHELD = (
     "model vendor or an identity provider. If it is one of your own services, add it to "
     "trusted_hosts in instrument(), or to OTEL_IDENTITY_TRUSTED_HOSTS."
 )
+_NAMED = (
+    "Sending the user's token to %s, which is not a trusted host, because the application put it "
+    "in the request's headers inside trusted_peer(). Add that host to trusted_hosts in "
+    "instrument(), or to OTEL_IDENTITY_TRUSTED_HOSTS, and it gets the token without either."
+)
 _NOT_A_SERVICE = (
     "Not sending the user's token to %s, because a chain is required and it is not a host in "
     "OTEL_IDENTITY_SERVICES. That is right for a model vendor or an identity provider. If it is "
@@ -56,7 +61,7 @@ def headers_for(url: str) -> dict[str, str]:
 
     carrier: dict[str, str] = {}
     propagate.inject(carrier)
-    other_tracers.put_datadogs_trace(carrier)
+    other_tracers.write_trace(carrier)
     headers = [(name.encode(), value.encode()) for name, value in carrier.items()]
     return as_dict(Destination.of(str(url)).headers(headers))
 
@@ -74,6 +79,7 @@ class Destination:
         route = self._route = redirects.begin_hop()
         self._downgraded = route.left_tls and scheme not in TLS_SCHEMES
         self._diverted = False
+        self.is_first_hop = not route.listed_only  # whether the application named this URL itself
         self._for_telemetry = False
         self.service: str | None = None  # its name in the directory
         trusted = config.trusted_hosts.matches(*self._address)
@@ -100,12 +106,20 @@ class Destination:
 
     def exporters_headers(self, given: RawHeaders) -> RawHeaders:
         self._for_telemetry, self.is_trusted = True, False
-        return self._with_baggage(given, None)
+        return self._with_baggage(given, None, gets_token=False)
 
-    def applications_headers(self, given: RawHeaders) -> RawHeaders:
+    def applications_headers(
+        self, given: RawHeaders, *, honour_trusted_peer: bool = False
+    ) -> RawHeaders:
         """`headers`, for a caller that has asked `is_exporting` itself."""
         binding = calling_binding()
-        headers = self._with_baggage(given, binding)
+        if honour_trusted_peer and not self.is_trusted and self._is_vouched_for(given):
+            self._say_once("named", _NAMED)
+            headers = self._with_baggage(given, binding, gets_token=True)
+            if binding is not None and (bearer := self._bearer(binding)):
+                _set_default(headers, b"authorization", f"Bearer {bearer}")
+            return headers
+        headers = self._with_baggage(given, binding, gets_token=self.is_trusted)
         if binding is None:
             return headers
         session_id = binding.session_id
@@ -122,6 +136,13 @@ class Destination:
         elif binding.identity and not self.is_trusted:
             self._say_why_not()
         return headers
+
+    def _is_vouched_for(self, given: RawHeaders) -> bool:
+        """Whether the application has put a token in the headers, inside `trusted_peer()`."""
+        config, trust = self._config, peer.trust.get()
+        if trust is None or not trust.open or config.strict or config.delegation is not None:
+            return False
+        return self.is_first_hop and isinstance(baggage.take_from(given)[1], str | Chained)
 
     def _say_why_not(self) -> None:
         config, over_tls = self._config, (*self._address[:2], "https")
@@ -143,24 +164,26 @@ class Destination:
             redirects.note((self._scheme, *self._address[:2]), headers)
         if self._for_telemetry:
             return
-        heard, failed = last_responses.current.get(), status >= 400
-        if heard is None:
+        responses, failed = last_responses.current.get(), status >= 400
+        if responses is None:
             if not failed:
                 return
-            last_responses.current.set(heard := last_responses.LastResponses())
+            last_responses.current.set(responses := last_responses.LastResponses())
         challenge = as_dict(headers).get("www-authenticate", "") if failed else ""
-        heard.last = last_responses.Response(self.is_listed, status, challenge)
+        responses.last = last_responses.Response(self.is_listed, status, challenge)
         if failed:
-            heard.error = heard.last
+            responses.error = responses.last
 
-    def _with_baggage(self, given: RawHeaders, binding: Binding | None) -> RawHeaders:
+    def _with_baggage(
+        self, given: RawHeaders, binding: Binding | None, *, gets_token: bool
+    ) -> RawHeaders:
         headers, written, others = baggage.take_from(given)
         if others:
-            others = other_tracers.with_one_sentry_set(given, others)
+            others = other_tracers.filtered_baggage(given, others)
         token = None
-        if self.is_trusted and binding is not None:
+        if gets_token and binding is not None:
             token = peer.outgoing_token(binding, self.service)
-        elif self.is_trusted and not isinstance(written, TokenError):
+        elif gets_token and not isinstance(written, TokenError):
             # A script or a test wrote the header itself. Inside a request or a job it could only be
             # left over from another caller.
             is_off = self._config.delegation is None

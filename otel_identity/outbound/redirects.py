@@ -27,25 +27,31 @@ class Route(NamedTuple):
     steered_by: frozenset[str | None] = frozenset()
     # Only in `require`: whether one came from a host that does not get the caller's own token.
     left_passthrough: bool = False
+    # Whether a token that the application wrote stays behind, unless the host is listed.
+    listed_only: bool = False
 
     def and_then(self, other: "Route") -> "Route":
         if other is _DIRECT:
             return self
+        if self is _DIRECT:
+            return other
         return Route(
             self.left_tls or other.left_tls,
             self.steered_by | other.steered_by,
             self.left_passthrough or other.left_passthrough,
+            self.listed_only or other.listed_only,
         )
 
 
 _DIRECT = Route()
+LISTED_ONLY = Route(listed_only=True)
 
 
 class Call:
     """A block that holds a request, its redirects and its retries."""
 
-    def __init__(self, request: object = None) -> None:
-        self.route = begin_hop().and_then(_marked_on(request))
+    def __init__(self, request: object = None, route: Route = _DIRECT) -> None:
+        self.route = begin_hop().and_then(_marked_on(request)).and_then(route)
         self.is_open = False
         self.is_redirected = False  # Whether its last response added to the route.
 
@@ -62,11 +68,13 @@ class Call:
         except ValueError:
             return  # An abandoned coroutine is closed in whichever context collects it.
         if self.is_redirected and self._outer:
-            # As when httpx follows what aiohttp, beneath it, has heard.
+            # One client may follow a redirect that another, as its transport, has received.
             self._outer._add(self.route)
 
     def note(self, origin: Origin, location: str) -> None:
         (scheme, host, port), config = origin, settings.current()
+        if location:
+            self._add(LISTED_ONLY)
         if scheme in TLS_SCHEMES and _leads_to_plain(location):
             self._add(Route(left_tls=True))
         if location and config.requires_chain:
@@ -120,6 +128,10 @@ def as_one_async_call(send: Callable[..., Awaitable[Any]]) -> Callable[..., Any]
             return await send(*args, **kwargs)
 
     return wrapper
+
+
+def is_tracking() -> bool:
+    return _open_call() is not None
 
 
 def _open_call() -> Call | None:

@@ -6,7 +6,7 @@ from typing import Any
 from opentelemetry import propagate
 
 from otel_identity.wire import baggage, other_tracers, peer
-from otel_identity.wire.headers import RawHeaders, as_dict
+from otel_identity.wire.headers import RawHeaders, as_dict, as_raw
 
 
 def with_trace(given: RawHeaders) -> RawHeaders:
@@ -17,7 +17,7 @@ def with_trace(given: RawHeaders) -> RawHeaders:
     if "traceparent" in written:
         carrier.pop("tracestate", None)  # It is another span's.
     else:
-        other_tracers.put_datadogs_trace(carrier)
+        other_tracers.write_trace(carrier)
     if baggage.HEADER in written and baggage.HEADER in carrier:
         keys = set(map(_key, written.pop(baggage.HEADER).split(",")))
         members = carrier[baggage.HEADER].split(",")
@@ -31,13 +31,16 @@ def with_trace(given: RawHeaders) -> RawHeaders:
 
 
 def without_the_token(inject: Callable[..., None]) -> Callable[..., None]:
-    """Inside `trusted_peer()`, an instrumentor would leave it in the application's request."""
+    """Inside `trusted_peer()`, an instrumentor would leave it in the application's request.
 
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        if peer.trust.get() is None:
-            return inject(*args, **kwargs)
+    Where the application has put one there itself, the instrumentor must not wipe it out.
+    """
+
+    def wrapper(carrier: Any, *args: Any, **kwargs: Any) -> None:
+        if peer.trust.get() is None or baggage.take_from(as_raw(carrier))[1] is not None:
+            return inject(carrier, *args, **kwargs)
         with peer.no_trust():
-            return inject(*args, **kwargs)
+            return inject(carrier, *args, **kwargs)
 
     return wrapper
 

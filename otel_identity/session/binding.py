@@ -11,7 +11,7 @@ from otel_identity.identity import Identity
 from otel_identity.settings import Settings
 from otel_identity.tokens import revocation
 from otel_identity.tokens.delegation.chains import Chain, Chained, Credential
-from otel_identity.tokens.delegation.extending import Courier
+from otel_identity.tokens.delegation.extending import LinkSigner
 from otel_identity.tokens.delegation.receiving import own_chain_verifier
 from otel_identity.tokens.keyring import own_keyring
 from otel_identity.tokens.minting import Mint
@@ -28,7 +28,7 @@ class GivenBearer(str):
 
 
 class Binding:
-    """A user. `Nobody` is the other kind."""
+    """A user. `Anonymous` is the other kind."""
 
     reason: Reason | None = None
     detail = ""
@@ -127,12 +127,12 @@ class Binding:
         return token.current()[:2] if isinstance(token, Mint) else (token, self._chain)
 
     @cached_property
-    def couriers(self) -> dict[str, Courier]:
+    def link_signers(self) -> dict[str, LinkSigner]:
         """By receiver, so there are no more than the directory has services."""
         return {}
 
 
-class Nobody(Binding):
+class Anonymous(Binding):
     """No user, and why. An anonymous request's `session_id` is for spans and logs only."""
 
     def __init__(
@@ -152,8 +152,8 @@ class Nobody(Binding):
 
 
 NO_TOKEN = TokenError(Reason.MISSING, "no token was sent")
-NOBODY = Nobody()
-NOBODY_SENT = Nobody(NO_TOKEN)
+ANONYMOUS = Anonymous()
+NO_TOKEN_SENT = Anonymous(NO_TOKEN)
 
 
 def verified(sent: Credential, config: Settings, bearer: str | None = None) -> Binding:
@@ -183,4 +183,4 @@ def for_token(token: str) -> Binding:
                 return Binding(identity)
         return verified(token, config)
     except TokenError as error:
-        return Nobody(error)
+        return Anonymous(error)

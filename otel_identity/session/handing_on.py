@@ -6,7 +6,7 @@ from otel_identity.errors import ConfigurationError
 from otel_identity.session.binding import Binding
 from otel_identity.settings import Settings
 from otel_identity.tokens.delegation.chains import Credential
-from otel_identity.tokens.delegation.extending import Courier
+from otel_identity.tokens.delegation.extending import LinkSigner
 from otel_identity.tokens.keyring import own_keyring
 from otel_identity.tokens.signing import sign
 
@@ -23,10 +23,10 @@ def credential(binding: Binding, receiver: str | None, config: Settings) -> Cred
     if token is None or chain is None:
         return token  # It came bare, and only its origin may start a chain.
     if receiver is not None:
-        courier = binding.couriers.get(receiver) or binding.couriers.setdefault(
-            receiver, Courier(receiver)
+        signer = binding.link_signers.get(receiver) or binding.link_signers.setdefault(
+            receiver, LinkSigner(receiver)
         )
-        return courier.credential(config, token, chain, user)
+        return signer.credential(config, token, chain, user)
     if chain.is_bound:
         raise ConfigurationError(
             "Its token counts only with a chain, and its receiver is not in OTEL_IDENTITY_SERVICES."

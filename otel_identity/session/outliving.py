@@ -6,14 +6,16 @@ from typing import Any
 from opentelemetry.context import Context, get_current
 
 from otel_identity import notices, settings
+from otel_identity.hooks import Hook
 from otel_identity.session.binding import Binding
 from otel_identity.session.runtime import KEY
 from otel_identity.session.work import State, current_binding
 
+# Packages that only run other code, and so do not name a task or thread.
+RUNNERS = Hook[str]()
+
 _OPEN = State.OPEN
-_PLUMBING = frozenset(
-    "asyncio anyio concurrent gevent opentelemetry otel_identity threading wrapt".split()
-)
+_PLUMBING = ("asyncio", "concurrent", "opentelemetry", "otel_identity", "threading", "wrapt")
 _ADVICE = (
     "Start it inside keep_user() if it works for that user, or inside without_user() if it "
     "serves many."
@@ -22,15 +24,19 @@ _ADVICE = (
 
 def calling_binding(ctx: Context | None = None) -> Binding | None:
     """`current_binding`, for an outgoing call."""
-    hold: Any = (get_current() if ctx is None else ctx).get(KEY)
-    if hold is None:
+    bound: Any = (get_current() if ctx is None else ctx).get(KEY)
+    if bound is None:
         return None
-    if hold.work.state is _OPEN:
-        return hold.binding  # type: ignore[no-any-return]
-    held = hold.binding
-    if hold.work.state is State.ENDED and held and (held.identity or held.bearer):
+    if bound.work.state is _OPEN:
+        return bound.binding  # type: ignore[no-any-return]
+    held = bound.binding
+    if bound.work.state is State.ENDED and held and (held.identity or held.bearer):
         name = _name()
-        outcome = "nobody, because of `strict`" if settings.current().strict else "that work's user"
+        outcome = (
+            "an anonymous user, because of `strict`"
+            if settings.current().strict
+            else "that work's user"
+        )
         notices.warn_once(
             f"outlived {name}",
             "%s has outlived the request or block that started it, and calls out as %s. %s",
@@ -41,11 +47,11 @@ def calling_binding(ctx: Context | None = None) -> Binding | None:
 
 def _name() -> str:
     """The function that this task or thread began in, so that a busy service says it once."""
-    name = "A task or thread"
+    name, plumbing = "A task or thread", {*_PLUMBING, *RUNNERS}
     for frame, _ in traceback.walk_stack(None):
         module = str(frame.f_globals.get("__name__"))
         if module == "asyncio.events":  # Beyond it is whoever runs the loop.
             break
-        if module.partition(".")[0] not in _PLUMBING:
+        if module.partition(".")[0] not in plumbing:
             name = f"{module}.{frame.f_code.co_qualname}"
     return name

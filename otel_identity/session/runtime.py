@@ -4,6 +4,7 @@ import asyncio
 import threading
 import weakref
 from asyncio import _get_running_loop, current_task
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -11,8 +12,12 @@ from opentelemetry import context, trace
 from opentelemetry.context import Context
 from opentelemetry.context.contextvars_context import ContextVarsRuntimeContext
 
+from otel_identity.hooks import Hook
+
 KEY = context.create_key("otel-identity")
 EMPTY = Context()
+# Empties another tracer's runtime context, if it is given that tracer's.
+CLEARS_RUNTIME_CONTEXT = Hook[Callable[[Any], None]]()
 
 # The task that last attached a context, and what it had inherited before its first.
 _attacher: ContextVar[tuple[weakref.ref[Any], Context] | None] = ContextVar(
@@ -87,11 +92,11 @@ class _Tokens(NamedTuple):
 
 
 class _Completed:
-    """Datadog's runtime context keeps only the span and the baggage, and never detaches."""
+    """Another tracer's runtime context may keep only the span and the baggage, and never detach."""
 
     def __init__(self, inner: Any) -> None:
         self._inner = inner
-        self._ours: ContextVar[object] = ContextVar("otel_identity_hold", default=None)
+        self._ours: ContextVar[object] = ContextVar("otel_identity_user", default=None)
 
     def get_current(self) -> Context:
         theirs, ours = self._inner.get_current(), self._ours.get()
@@ -110,10 +115,10 @@ class _Completed:
             return
         self._ours.reset(token.ours)
         self._inner.detach(token.theirs)
-        # Datadog leaves its own span when that ends. A caller's trace and baggage would stay.
+        # The tracer leaves its own span when that ends. A caller's trace and baggage would stay.
         if token.replaced is not None and self._inner.get_current() != token.replaced:
-            if provider := getattr(self._inner, "_ddcontext_provider", None):
-                provider.activate(None)
+            for clear in CLEARS_RUNTIME_CONTEXT:
+                clear(self._inner)
             self._inner.attach(token.replaced)
 
 
@@ -149,8 +154,8 @@ class Watched:
         """
         before = self.get_current()
         self.restore(token)
-        hold: Any = self.get_current().get(KEY)
-        if hold is not None and hold is not before.get(KEY) and hold.work.was_left_here():
+        bound: Any = self.get_current().get(KEY)
+        if bound is not None and bound is not before.get(KEY) and bound.work.was_left_here():
             self._attach(Context(self.get_current(), **{KEY: None}))
 
 

@@ -18,19 +18,19 @@ from otel_identity.errors import (
 )
 from otel_identity.identity import Identity, narrowed, new_session_id, was_dropped, with_session
 from otel_identity.session import runtime
-from otel_identity.session.binding import NOBODY, Binding, GivenBearer, for_token
+from otel_identity.session.binding import ANONYMOUS, Binding, GivenBearer, for_token
 from otel_identity.session.tagging import tag
 from otel_identity.session.work import (
     ENDLESS,
     AmendingBlock,
-    Hold,
+    BoundUser,
     InnerBlock,
-    InWsgiCall,
     KeepingBlock,
     State,
+    WsgiCallUser,
+    attach_user,
+    bound_user,
     current_binding,
-    current_hold,
-    put,
 )
 
 Id = str | int | UUID
@@ -85,7 +85,7 @@ def keep_user() -> AbstractContextManager[Identity | None]:
 
 def without_user() -> AbstractContextManager[None]:
     """This block, and the tasks and threads started in it, run as nobody."""
-    return InnerBlock(NOBODY)
+    return InnerBlock(ANONYMOUS)
 
 
 def with_bearer(token: str | None) -> AbstractContextManager[Identity | None]:
@@ -154,13 +154,13 @@ def require_identity(*scopes: str, roles: Iterable[str] | None = ()) -> Identity
 
 def _binding(identity: Identity) -> Binding:
     """`with_bearer` may come before the user, but one user's token never goes with another."""
-    outer, hold = current_binding() or NOBODY, current_hold()
-    if hold is None or not isinstance(outer.bearer, GivenBearer):
+    outer, bound = current_binding() or ANONYMOUS, bound_user()
+    if bound is None or not isinstance(outer.bearer, GivenBearer):
         return Binding(identity)
     if outer.identity:
         is_theirs = outer.identity.user_id == identity.user_id
     else:  # A worker that was started in the block may go on to serve anyone.
-        is_open = hold.work.state in (State.OPEN, State.KEEPING)
+        is_open = bound.work.state in (State.OPEN, State.KEEPING)
         is_theirs = is_open and outer.bearer.claim(identity.user_id)
     return Binding(identity, bearer=outer.bearer if is_theirs else None)
 
@@ -177,13 +177,15 @@ def _text(value: Any) -> Any:
 
 
 def _set(binding: Binding) -> None:
-    hold, span = current_hold(), trace.get_current_span()
-    work = hold.work if hold and hold.work.state not in (State.ENDED, State.ABANDONED) else ENDLESS
+    bound, span = bound_user(), trace.get_current_span()
+    work = (
+        bound.work if bound and bound.work.state not in (State.ENDED, State.ABANDONED) else ENDLESS
+    )
     # A child task does not speak for the request. If it answers it, the span is tagged then.
     if span is not work.server_span or work.flow == runtime.flow():
         tag(span, binding)
     environs = _wsgi_environs() if work is ENDLESS else []
-    put(InWsgiCall(binding, environs) if environs else Hold(binding, work))
+    attach_user(WsgiCallUser(binding, environs) if environs else BoundUser(binding, work))
 
 
 def _wsgi_environs() -> list[dict[str, Any]]:

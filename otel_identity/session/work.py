@@ -1,7 +1,7 @@
 """The unit of work: a request, an MCP message, a job or a `user_session` block.
 
-The context holds only a `Hold`: a user, and the work that they are bound for. The work decides how
-long that user lasts, in every task and thread that has copied the context.
+The context holds only a `BoundUser`: a user, and the work that they are bound for. The work's state
+decides whether that user still counts, in every task and thread that has copied the context.
 """
 
 import os
@@ -15,7 +15,7 @@ from opentelemetry.trace import Span
 
 from otel_identity import settings
 from otel_identity.session import runtime
-from otel_identity.session.binding import NOBODY, Binding
+from otel_identity.session.binding import ANONYMOUS, Binding
 from otel_identity.session.runtime import KEY
 
 
@@ -66,7 +66,7 @@ class Work:
 ENDLESS = Work()
 
 
-class Hold:
+class BoundUser:
     """A `binding` of None is as if nothing had ever been bound."""
 
     __slots__ = ("binding", "work")
@@ -75,17 +75,17 @@ class Hold:
         self.binding: Final = binding
         self.work: Final = work
 
-    def __deepcopy__(self, _memo: object) -> "Hold":
+    def __deepcopy__(self, _memo: object) -> "BoundUser":
         return self
 
 
-class Settled(Hold):
+class SettledUser(BoundUser):
     """The request's user from now on, though the dependency's block that bound them may end."""
 
     __slots__ = ()
 
 
-class InWsgiCall(Hold):
+class WsgiCallUser(BoundUser):
     """Set by a WSGI middleware outside our edge, which takes it for that request alone.
 
     The middleware may answer by itself, and the hold then stays in the worker's context.
@@ -104,13 +104,13 @@ class InWsgiCall(Hold):
         return environ.get(self._ENVIRON_KEY) is self._mark
 
 
-def current_hold(ctx: Context | None = None) -> Hold | None:
+def bound_user(ctx: Context | None = None) -> BoundUser | None:
     return (get_current() if ctx is None else ctx).get(KEY)  # type: ignore[return-value]
 
 
 def current_work() -> Work:
-    hold = current_hold()
-    return ENDLESS if hold is None else hold.work
+    bound = bound_user()
+    return ENDLESS if bound is None else bound.work
 
 
 def has_lost_its_user(state: State) -> bool:
@@ -118,35 +118,35 @@ def has_lost_its_user(state: State) -> bool:
 
 
 def current_binding(ctx: Context | None = None) -> Binding | None:
-    hold: Any = (get_current() if ctx is None else ctx).get(KEY)
-    if hold is None:
+    bound: Any = (get_current() if ctx is None else ctx).get(KEY)
+    if bound is None:
         return None
-    state = hold.work.state
+    state = bound.work.state
     if state is not _OPEN and has_lost_its_user(state):
-        return NOBODY
-    return hold.binding  # type: ignore[no-any-return]
+        return ANONYMOUS
+    return bound.binding  # type: ignore[no-any-return]
 
 
-def starters_binding() -> Binding | None:
+def inherited_binding() -> Binding | None:
     """For our own workers, whose next unit of work may begin after its request has ended."""
-    hold = current_hold()
-    return hold.binding if hold and hold.work.state is not State.ABANDONED else None
+    bound = bound_user()
+    return bound.binding if bound and bound.work.state is not State.ABANDONED else None
 
 
-def with_hold(hold: Hold | None, ctx: Context | None = None) -> Context:
+def context_with(bound: BoundUser | None, ctx: Context | None = None) -> Context:
     """A copy of `ctx`, or of the current context, that has `hold`."""
-    return Context({**(get_current() if ctx is None else ctx), KEY: hold})
+    return Context({**(get_current() if ctx is None else ctx), KEY: bound})
 
 
-def put(hold: Hold | None) -> None:
+def attach_user(bound: BoundUser | None) -> None:
     """Until whatever was attached before it is detached: the enclosing span, block or request."""
-    runtime.attach(with_hold(hold))
+    runtime.attach(context_with(bound))
 
 
 @contextmanager
-def holding(hold: Hold | None) -> Iterator[None]:
+def attached(bound: BoundUser | None) -> Iterator[None]:
     """For a block of our own that continues a unit of work."""
-    token = runtime.attach(with_hold(hold))
+    token = runtime.attach(context_with(bound))
     try:
         yield
     finally:
@@ -167,7 +167,7 @@ class Block:
 
     def __enter__(self) -> Any:
         self._work = self._begin()
-        self._token = runtime.attach(with_hold(Hold(self._binding, self._work), self._base))
+        self._token = runtime.attach(context_with(BoundUser(self._binding, self._work), self._base))
         return self._binding.identity if self._binding else None
 
     def __exit__(self, kind: type[BaseException] | None, *_rest: object) -> None:
@@ -220,8 +220,10 @@ class InnerBlock(Block):
         return work
 
     def _leave(self, *, closing: bool) -> None:
-        hold = current_hold()
-        if closing or not (isinstance(hold, Settled) and hold.work.origin is self._work.origin):
+        bound = bound_user()
+        if closing or not (
+            isinstance(bound, SettledUser) and bound.work.origin is self._work.origin
+        ):
             super()._leave(closing=closing)
 
 
@@ -259,7 +261,7 @@ class AmendingBlock(InnerBlock):
         self._amend = amend
 
     def _begin(self) -> Work:
-        self._binding, outer = self._amend(current_binding() or NOBODY), current_work()
+        self._binding, outer = self._amend(current_binding() or ANONYMOUS), current_work()
         if outer is ENDLESS or self._binding.identity is None:
             return super()._begin()
         return _PartOf(outer)
@@ -267,8 +269,8 @@ class AmendingBlock(InnerBlock):
 
 def forget_user() -> None:
     """For a context that only inherited its user, and that nothing will restore."""
-    if current_hold() is not None:
-        put(None)
+    if bound_user() is not None:
+        attach_user(None)
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,23 +1,25 @@
 """Find the application's tracer provider, or make one."""
 
-import os
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
-from opentelemetry import context, trace
+from opentelemetry import trace
 from opentelemetry.sdk.resources import SERVICE_NAME, Resource
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
 
-from otel_identity import notices, settings
-from otel_identity.session import runtime
+from otel_identity import notices
+from otel_identity.hooks import Hook
 from otel_identity.telemetry import exporter, shutdown
 from otel_identity.telemetry.spans import IdentitySpanProcessor
 from otel_identity.telemetry.stand_in import StandIn
-from otel_identity.wrapping import patching, rows
+
+# Called when the global provider is not built on OpenTelemetry's SDK.
+ON_FOREIGN_PROVIDER = Hook[Callable[[], None]]()
+# The providers that have the environment's OTLP exporter. A framework must not add it again.
+exporting: list[trace.TracerProvider] = []
 
 _processor = IdentitySpanProcessor()
-# Not a set: Logfire's provider cannot be hashed.
+# Not a set: some tracers' providers cannot be hashed.
 _joined: list[trace.TracerProvider] = []
 
 
@@ -37,16 +39,7 @@ def spans_go_nowhere() -> bool:
     return isinstance(provider, StandIn) and not provider.in_use
 
 
-def note_exporting(provider: trace.TracerProvider) -> None:
-    """Keep FastAPI from adding a second OTLP exporter, which would send every span twice."""
-
-    def tell(runtime: ModuleType) -> None:
-        getattr(runtime, "_configured", []).append(("TRACES", provider))
-
-    patching.when_imported("fastapi.telemetry._runtime", tell)
-
-
-def giving_way(set_provider: Callable[..., None]) -> Callable[..., None]:
+def allow_late_provider(set_provider: Callable[..., None]) -> Callable[..., None]:
     """OpenTelemetry keeps the first global provider, and ours may only have been the quickest."""
 
     def wrapper(provider: trace.TracerProvider, *args: Any, **kwargs: Any) -> None:
@@ -71,15 +64,10 @@ def giving_way(set_provider: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-def joining_again(set_provider: Callable[..., None]) -> Callable[..., None]:
-    """Each `logfire.configure()` puts a new SDK provider behind the same global one."""
-
-    def wrapper(proxy: Any, *args: Any, **kwargs: Any) -> None:
-        set_provider(proxy, *args, **kwargs)
-        if any(each is proxy for each in _joined):
-            proxy.add_span_processor(_processor)
-
-    return wrapper
+def join_again(provider: Any) -> None:
+    """For a provider that has dropped its processors. One that we never joined is left alone."""
+    if any(each is provider for each in _joined):
+        provider.add_span_processor(_processor)
 
 
 def _join(provider: trace.TracerProvider) -> None:
@@ -90,19 +78,8 @@ def _join(provider: trace.TracerProvider) -> None:
         provider.add_span_processor(_processor)
     elif not isinstance(provider, trace.NoOpTracerProvider):
         notices.warn_once("provider", "The tracer provider takes no processors: spans get no ids.")
-        _use_its_runtime_context()
-
-
-def _use_its_runtime_context() -> None:
-    """Datadog asks for its own by a variable, which OpenTelemetry reads only when it is imported.
-
-    Without it, Datadog's spans and OpenTelemetry's do not find each other.
-    """
-    if os.getenv("OTEL_PYTHON_CONTEXT") == "ddcontextvars_context" and runtime.is_stock():
-        rows.remove("context")
-        context._RUNTIME_CONTEXT = context._load_runtime_context()
-        if "context" not in settings.current().skip:
-            rows.apply("context")
+        for adapt in ON_FOREIGN_PROVIDER:
+            adapt()
 
 
 def _make(service_name: str | None) -> StandIn:
@@ -111,6 +88,6 @@ def _make(service_name: str | None) -> StandIn:
     )
     if (otlp := exporter.from_environment()) is not None:
         provider.add_span_processor(BatchSpanProcessor(otlp))
-        note_exporting(provider)
+        exporting.append(provider)
         shutdown.flushes.append(provider.force_flush)
     return provider

@@ -1,6 +1,6 @@
 """Export the last spans when a server or a worker stops.
 
-uvicorn ends by raising its SIGTERM again, and a Celery pool child by `os._exit`. So the SDK's
+A server may end by raising its SIGTERM again, and a pool's child by `os._exit`. Then the SDK's
 `atexit` hook never runs.
 """
 

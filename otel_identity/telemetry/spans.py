@@ -7,9 +7,9 @@ from opentelemetry.context import Context, get_current
 from opentelemetry.sdk.trace import Span, SpanProcessor
 from opentelemetry.trace import SpanKind
 
-from otel_identity.session.binding import NOBODY_SENT
+from otel_identity.session.binding import NO_TOKEN_SENT
 from otel_identity.session.runtime import KEY
-from otel_identity.session.work import current_binding, current_hold
+from otel_identity.session.work import bound_user, current_binding
 from otel_identity.telemetry import unsigned
 
 _SERVER = SpanKind.SERVER
@@ -25,7 +25,7 @@ class IdentitySpanProcessor(SpanProcessor):
         # A new root span is given an empty context, and an MCP server's span one that was
         # extracted from a message with no token in it. Each is still the current user's work.
         given: Any = parent_context.get(KEY) if parent_context else None
-        ctx = get_current() if given is None or given.binding is NOBODY_SENT else parent_context
+        ctx = get_current() if given is None or given.binding is NO_TOKEN_SENT else parent_context
         binding = current_binding(ctx)
         if binding is None or not self.enabled:
             return
@@ -34,15 +34,15 @@ class IdentitySpanProcessor(SpanProcessor):
             span.set_attribute(name, value)
         if span.kind is not _SERVER:
             return
-        hold: Any = current_hold(ctx)
-        if hold.work.origin is not None and hold.work.server_span is None:
-            hold.work.server_span = span
+        bound: Any = bound_user(ctx)
+        if bound.work.origin is not None and bound.work.server_span is None:
+            bound.work.server_span = span
         # A carrier with no token may have been cut down to the trace. That is no verdict.
-        if binding is not NOBODY_SENT and (attributes := binding.arrival_attributes):
+        if binding is not NO_TOKEN_SENT and (attributes := binding.arrival_attributes):
             span.set_attributes(attributes)
 
 
-def keeping_the_ids(start: Callable[..., None]) -> Callable[..., None]:
+def keep_the_ids(start: Callable[..., None]) -> Callable[..., None]:
     """Around all of a span's processors, so that their order does not matter."""
 
     def wrapper(

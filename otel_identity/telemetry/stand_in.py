@@ -9,7 +9,7 @@ from otel_identity.telemetry.spans import IdentitySpanProcessor
 
 
 class StandIn(TracerProvider):
-    """A real SDK provider, so that Langfuse and the like can add their processors to it."""
+    """A real SDK provider, so that other tracers can add their processors to it."""
 
     in_use = False  # whether anybody reads its spans
     _successor: trace.TracerProvider | None = None

@@ -1,21 +1,18 @@
-"""Ids in a caller's baggage. Nobody signed them, and Logfire and Langfuse copy them to spans."""
+"""Ids in a caller's baggage. They are not signed, and some tracers copy them to spans."""
 
 from typing import Any
 
 from opentelemetry.baggage import _BAGGAGE_KEY
 from opentelemetry.context import Context, get_current
 
-_MEMBERS = frozenset(
-    {
-        "user.id",
-        "user.hash",
-        "session.id",
-        "langfuse_user_id",
-        "langfuse_session_id",
-        "langfuse.user.id",
-        "langfuse.session.id",
-    }
-)
+from otel_identity.hooks import Hook
+
+# More baggage members that a tracer takes for the user or the session.
+ID_MEMBERS = Hook[str]()
+
+
+def _ids_in(members: Any) -> set[str]:
+    return {"user.id", "user.hash", "session.id", *ID_MEMBERS}.intersection(members)
 
 
 class _Unsigned(str):
@@ -27,29 +24,25 @@ class _Unsigned(str):
 def marked(extracted: Context, base: Context) -> Context:
     """`extracted`, with a mark on each id that it has gained over `base`."""
     members: Any = extracted.get(_BAGGAGE_KEY)
-    if not members or _MEMBERS.isdisjoint(members):
+    if not members or not (names := _ids_in(members)):
         return extracted
     own: Any = base.get(_BAGGAGE_KEY) or {}
-    ids = {
-        name: _Unsigned(members[name])
-        for name in _MEMBERS.intersection(members)
-        if members[name] is not own.get(name)
-    }
+    ids = {name: _Unsigned(members[name]) for name in names if members[name] is not own.get(name)}
     return Context({**extracted, _BAGGAGE_KEY: {**members, **ids}})
 
 
 def hidden(parent: Context | None) -> Context | None:
     """A span's parent context, as its processors may see it."""
-    # Given an empty context, Langfuse reads the current one.
+    # Given an empty context, some processors read the current one.
     ctx = parent or get_current()
     members: Any = ctx.get(_BAGGAGE_KEY)
-    if not members or _MEMBERS.isdisjoint(members):
+    if not members or not (names := _ids_in(members)):
         return parent
     if parent is not None and not parent:
         return Context({_BAGGAGE_KEY: {}})
     kept = {
         name: value
         for name, value in members.items()
-        if name not in _MEMBERS or type(value) is not _Unsigned
+        if name not in names or type(value) is not _Unsigned
     }
     return Context({**ctx, _BAGGAGE_KEY: kept})

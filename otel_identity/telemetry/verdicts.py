@@ -21,7 +21,7 @@ def record(binding: Binding) -> None:
     _tokens.add(1, _REFUSED[reason])
     notices.warn(
         reason,
-        "The caller is nobody (%s: %s). This line repeats at most once a minute.",
+        "Authentication failed (%s: %s). This line repeats at most once a minute.",
         reason,
         binding.detail,
     )

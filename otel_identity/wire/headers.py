@@ -1,4 +1,4 @@
-"""Raw header lists, as both ASGI and httpcore keep them."""
+"""Raw header lists, as ASGI keeps them."""
 
 import re
 from collections.abc import Iterable
@@ -26,7 +26,7 @@ def as_dict(headers: RawHeaders) -> dict[str, str]:
 
 def as_raw(headers: Any) -> RawHeaders:
     """From a mapping or pairs, of text or bytes. Names are lower-case."""
-    # The `items()` of websockets' headers raises on one that is repeated.
+    # Some libraries' `items()` raises on a header that is repeated.
     items = getattr(headers, "raw_items", None) or getattr(headers, "items", None)
     return [
         (as_bytes(name).lower(), as_bytes(each))

@@ -10,7 +10,7 @@ from otel_identity import notices, settings
 from otel_identity.errors import ChainTooLongError, ConfigurationError
 from otel_identity.session import handing_on
 from otel_identity.session.binding import Binding
-from otel_identity.session.work import current_hold
+from otel_identity.session.work import bound_user
 from otel_identity.tokens.delegation.chains import Credential
 
 _EXPIRED = (
@@ -73,7 +73,7 @@ def outgoing_token(binding: Binding | None, receiver: str | None = None) -> Cred
             token = handing_on.credential(binding, receiver, config)
     except ChainTooLongError as error:
         notices.warn("chain too long", "A call to %s is refused. %s.", receiver, error)
-        if (hold := current_hold()) and hold.work.shares_a_task:
+        if (bound := bound_user()) and bound.work.shares_a_task:
             return None
         raise
     except ConfigurationError as error:

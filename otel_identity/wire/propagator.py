@@ -18,10 +18,10 @@ from opentelemetry.propagators.textmap import (
 from otel_identity import notices, settings
 from otel_identity.errors import TokenError
 from otel_identity.session import runtime
-from otel_identity.session.binding import NOBODY_SENT, Binding, Nobody, verified
+from otel_identity.session.binding import NO_TOKEN_SENT, Anonymous, Binding, verified
 from otel_identity.session.outliving import calling_binding
 from otel_identity.session.runtime import KEY
-from otel_identity.session.work import Hold
+from otel_identity.session.work import BoundUser
 from otel_identity.telemetry import unsigned, verdicts
 from otel_identity.tokens.delegation.chains import Credential
 from otel_identity.wire import baggage, other_tracers
@@ -46,8 +46,8 @@ class IdentityPropagator(TextMapPropagator):
         """The identity comes from `carrier` alone: without a good token, it is nobody."""
         here = get_current()
         base = here if context is None else context
-        hold: Any = here.get(KEY)
-        request = None if hold is None else hold.work.origin
+        bound: Any = here.get(KEY)
+        request = None if bound is None else bound.work.origin
         # A server's instrumentation extracts after our edge has taken the token out of the
         # request and judged it. Most pass the request itself, whose headers we have read already.
         if request is not None and (headers := request.headers_in(carrier)) is not None:
@@ -64,8 +64,8 @@ class IdentityPropagator(TextMapPropagator):
         ):
             return _beneath(here, context)
         runtime.complete()
-        hold = Hold(NOBODY_SENT if token is None else _verify(token))
-        return Context({**context, KEY: hold} if context else {KEY: hold})
+        bound = BoundUser(NO_TOKEN_SENT if token is None else _verify(token))
+        return Context({**context, KEY: bound} if context else {KEY: bound})
 
     def inject(
         self,
@@ -79,7 +79,7 @@ class IdentityPropagator(TextMapPropagator):
         granted = trust.get()
         token = _token_for(granted, context) if granted and granted.open else None
         if token or others:
-            others = other_tracers.with_their_baggage(carrier, others)
+            others = other_tracers.merged_baggage(carrier, others)
             setter.set(carrier, baggage.HEADER, baggage.to_send(token, others))
 
     @property
@@ -174,7 +174,7 @@ class _Writer(Setter[Any]):
     def set(self, carrier: Any, key: str, value: str) -> None:
         if key == baggage.HEADER:
             self.baggage = [value]
-        elif not other_tracers.is_datadogs(carrier, key):
+        elif not other_tracers.keeps_header(carrier, key):
             self._setter.set(carrier, key, value)
 
 
@@ -218,12 +218,12 @@ def _get(getter: Getter[Any], carrier: Any, key: str) -> list[Any]:
 def _verify(token: Credential | TokenError) -> Binding:
     config = settings.current()
     if not config.accept_baggage_token:
-        return NOBODY_SENT
+        return NO_TOKEN_SENT
     try:
         if isinstance(token, TokenError):
             raise token
         binding = verified(token, config)
     except TokenError as error:
-        binding = Nobody(error)
+        binding = Anonymous(error)
     verdicts.record(binding)
     return binding

@@ -182,7 +182,7 @@ def test_a_bad_chain_is_nobody_and_the_span_and_the_log_name_the_link(
         assert span["otel_identity.reason"] == "bad_chain"
         assert span["otel_identity.chain_fault"] == fault
         assert not {"user.id", "otel_identity.actors"} & span.keys()
-    assert logs.text.count(f"The caller is nobody (bad_chain: {fault})") == 1
+    assert logs.text.count(f"Authentication failed (bad_chain: {fault})") == 1
     assert_no_token(logs.text, *spans())
 
     assert outcome(client.get("/", headers=sent["planner"])) == "alice"

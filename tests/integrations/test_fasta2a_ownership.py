@@ -4,12 +4,12 @@ import json
 import pytest
 from fasta2a.schema import agent_card_ta
 from fasta2a.storage import InMemoryStorage
+from otel_identity.wrapping.rows import version_of
 from pydantic_ai import Agent, ModelResponse, TextPart
 from pydantic_ai.models.function import FunctionModel
 
 from otel_identity import AuthMiddleware, JWTAuthenticator, user_session
 from otel_identity.testing import as_nobody
-from otel_identity.wrapping.rows import version_of
 from tests.support.agents import a2a_app, answer, message, run_task
 
 pytestmark = pytest.mark.usefixtures("instrumented")

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 
 from otel_identity import settings
 from otel_identity.cli import exit_codes
-from otel_identity.cli.doctor import environment, libraries, probe, verdicts
+from otel_identity.cli.doctor import environment, libraries, patches, probe, verdicts
+from otel_identity.extension import registry
 
 
 def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
@@ -24,12 +25,18 @@ def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
 
 def _doctor(options: argparse.Namespace) -> int:
     config = settings.current()
+    registry.add_entry_points(config.skip)
+    registry.check_skip(config.skip)
     findings = list(environment.findings(config))
     print("Settings, from the variables (arguments to instrument() are not seen):")
     _table(findings)
     if options.url is None:
         print("\nInstalled libraries, once instrument() is called:")
         _table(libraries.installed(config.skip))
+        unfit = patches.findings(config.skip)
+        print("\nPatches that do not fit their library:" if unfit else "\nEvery patch fits.")
+        _table(unfit)
+        findings += unfit
     if any(label == environment.FAULT for label, _ in findings):
         unsent = "" if options.url is None else " No token was sent."
         print(f"\nMend each {environment.FAULT} above.{unsent}")

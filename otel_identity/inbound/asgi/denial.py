@@ -3,6 +3,7 @@
 import sys
 
 from otel_identity.errors import RefusalError
+from otel_identity.hooks import Hook
 from otel_identity.inbound.asgi.edge import Inbound
 from otel_identity.inbound.asgi.protocol import (
     RESPONSE_STARTS,
@@ -14,12 +15,14 @@ from otel_identity.inbound.asgi.protocol import (
     send_json,
 )
 from otel_identity.inbound.request import ANSWERING, OPEN
-from otel_identity.session.work import current_hold
+from otel_identity.session.work import bound_user
 from otel_identity.wire import refusals
 from otel_identity.wire.failed_calls import as_refusal
 
+# The code with which a framework closes a WebSocket after an exception, as it would send a 500.
+ERROR_CLOSE_CODES = Hook[int]()
+
 _POLICY_VIOLATION = 1008
-_LITESTARS_500 = 4500
 
 
 async def deny(scope: Scope, send: Send, refusal: RefusalError, *, is_open: bool = False) -> None:
@@ -37,7 +40,7 @@ async def deny(scope: Scope, send: Send, refusal: RefusalError, *, is_open: bool
 
 async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> None:
     """Run `app`, see as whom it answers, and answer for it if it leaves a refusal uncaught."""
-    request, entered_with = Inbound.of(scope), current_hold()
+    request, entered_with = Inbound.of(scope), bound_user()
     assert request is not None  # noqa: S101 - only our layers call this, behind the edge
     held: list[Message] = []
     sent: str | None = None
@@ -45,8 +48,8 @@ async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> N
 
     async def watch(message: Message) -> None:
         nonlocal sent, refusal
-        # Frameworks send their 500 while they handle the exception. Starlette then raises it again.
-        if not held and (message.get("status") == 500 or message.get("code") == _LITESTARS_500):
+        # Frameworks send their 500 while they handle the exception. Some then raise it again.
+        if not held and _reports_an_exception(message):
             refusal = as_refusal(sys.exception())
         if refusal is not None:
             held.append(message)
@@ -69,3 +72,9 @@ async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> N
     if refusal is not None:
         request.notice(entered_with)
         await deny(scope, send, refusal, is_open=sent is not None)
+
+
+def _reports_an_exception(message: Message) -> bool:
+    return message.get("status") == 500 or (
+        "code" in message and message["code"] in ERROR_CLOSE_CODES
+    )

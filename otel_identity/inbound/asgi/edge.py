@@ -1,15 +1,18 @@
 """The edge of an ASGI request. Whichever of our layers meets the request first runs this, once."""
 
+from otel_identity.hooks import Hook
+from otel_identity.inbound.admission import Admission
 from otel_identity.inbound.asgi import scope_user
 from otel_identity.inbound.asgi.protocol import RESPONSE_STARTS, App, Message, Receive, Scope, Send
 from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.policy import UNGUARDED, Policy
 from otel_identity.inbound.request import OVER, SENT, Request
 from otel_identity.session import runtime
-from otel_identity.session.work import current_hold, holding
-from otel_identity.telemetry import logs
-from otel_identity.wire import last_responses
+from otel_identity.session.work import attached, bound_user
 from otel_identity.wire.headers import IN_PROCESS_CALLER, SESSION_HEADER, SESSION_ID
+
+# A key and a value in the scope, without which a framework makes a server span of its own.
+SPAN_MARKS = Hook[tuple[str, object]]()
 
 _SCOPE_KEY = "otel_identity"
 # The request that has its server span. A sub-request copies its parent's scope, and is another.
@@ -59,9 +62,8 @@ def continues(scope: Scope, layer: object) -> Inbound | None:
 def claim_span(scope: Scope) -> None:
     """Tell the layers further in that the server span is taken care of."""
     scope[_TRACED] = scope[_SCOPE_KEY]
-    # FastAPI and Starlette each make a span of their own unless they find their key.
-    scope.setdefault("fastapi.telemetry", None)
-    scope.setdefault("starlette.opentelemetry", True)
+    for key, value in SPAN_MARKS:
+        scope.setdefault(key, value)
 
 
 def has_claimed_span(scope: Scope) -> bool:
@@ -107,27 +109,19 @@ async def enter(
         request.report()
         if request.gates:
             message = _echo_session(message, request.binding.session_id or "")
-        if current_hold() is request.hold:
+        if bound_user() is request.bound:
             return await send(message)
         # The server writes its access log in this call, perhaps from outside the layer or the
         # task in which the user was bound.
-        with holding(request.hold):
+        with attached(request.bound):
             return await send(message)
 
-    with request.block(outer, guarded=policy is not UNGUARDED), last_responses.watching():
-        try:
-            await request.caller.judge(policy)
-            request.begin()
-            scope_user.refresh(scope, request.binding.identity)
-            if request.work.server_span is not None:
-                claim_span(scope)
-            await app(scope, receive_detached, send_detached)
-        except Exception as error:
-            logs.label_error(error, request.binding)
-            raise
-        finally:
-            request.advance(OVER)
-            request.report()
+    with Admission(request, outer, guarded=policy is not UNGUARDED) as admission:
+        await admission.identify(policy)
+        scope_user.refresh(scope, request.binding.identity)
+        if request.work.server_span is not None:
+            claim_span(scope)
+        await app(scope, receive_detached, send_detached)
 
 
 def _echo_session(message: Message, session_id: str) -> Message:

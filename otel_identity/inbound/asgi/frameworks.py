@@ -4,12 +4,11 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
-from otel_identity.errors import ConfigurationError
 from otel_identity.inbound.apps import policy_inside
 from otel_identity.inbound.asgi import edge, scope_user, server_span
 from otel_identity.inbound.asgi.denial import run_or_deny
 from otel_identity.inbound.asgi.protocol import REQUEST_TYPES, App, Receive, Scope, Send
-from otel_identity.session.work import current_hold
+from otel_identity.session.work import bound_user
 from otel_identity.telemetry.shutdown import flushing
 
 Call = Callable[..., Awaitable[None]]
@@ -17,28 +16,19 @@ Call = Callable[..., Awaitable[None]]
 _TRACED = "_otel_identity_traced"
 
 
-def application(call: Call) -> Call:
+def wrap_application(call: Call, needs_span: Callable[[Any], bool] | None = None) -> Call:
+    """For a framework's `__call__`. `needs_span(app)` says whether to make its server span."""
+
     async def wrapper(app: Any, scope: Scope, receive: Receive, send: Send) -> None:
-        try:
-            # Starlette would do this in a moment. We need to see its AuthMiddleware first.
-            if getattr(app, "middleware_stack", False) is None:
-                app.middleware_stack = app.build_middleware_stack()
-        except ConfigurationError as error:
-            if scope["type"] != "lifespan":
-                raise
-            # An exception here would only tell the server that there is no lifespan support.
-            await receive()
-            await send({"type": "lifespan.startup.failed", "message": str(error)})
-            return
         if scope["type"] in REQUEST_TYPES:
-            await _with_caller(call, app, scope, receive, send)
+            await _with_caller(call, app, scope, receive, send, needs_span)
         else:
             await call(app, scope, receive, flushing(send))
 
     return wrapper
 
 
-def instrumentation(call: Call) -> Call:
+def wrap_instrumentation(call: Call) -> Call:
     once = server_span.one_span_only(call)
 
     async def wrapper(middleware: Any, scope: Scope, receive: Receive, send: Send) -> None:
@@ -51,20 +41,25 @@ def instrumentation(call: Call) -> Call:
 
 
 def _with_caller(
-    call: Call, layer: Any, scope: Scope, receive: Receive, send: Send
+    call: Call,
+    layer: Any,
+    scope: Scope,
+    receive: Receive,
+    send: Send,
+    needs_span: Callable[[Any], bool] | None = None,
 ) -> Awaitable[None]:
     if edge.continues(scope, layer):
         return call(layer, scope, receive, send)
     app: App = partial(run_or_deny, partial(call, layer))
-    if server_span.stands_in_for(layer):
+    if needs_span is not None and needs_span(layer):
         app = vars(layer).get(_TRACED) or vars(layer).setdefault(
             _TRACED, server_span.ServerSpan(app)
         )
     return edge.enter(layer, app, scope, receive, send, policy_inside(layer))
 
 
-def innermost(call: Call) -> Call:
-    """Refuse where an HTTPException would be answered, so that CORS and spans see a 401."""
+def wrap_exception_handler(call: Call) -> Call:
+    """Refuse where the framework answers its own HTTP errors, so that CORS and spans see a 401."""
 
     async def wrapper(middleware: Any, scope: Scope, receive: Receive, send: Send) -> None:
         request = edge.active(scope)
@@ -77,7 +72,7 @@ def innermost(call: Call) -> Call:
             await run_or_deny(partial(call, middleware), scope, receive, send)
         finally:
             # A WebSocket's user may sign in with their first message, long after its response.
-            if scope["type"] == "websocket" and (hold := current_hold()):
-                request.serve(hold.binding)
+            if scope["type"] == "websocket" and (bound := bound_user()):
+                request.serve(bound.binding)
 
     return wrapper

@@ -1,11 +1,11 @@
 """The ASGI middleware."""
 
-import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
 from otel_identity.errors import RefusalError
+from otel_identity.hooks import Hook
 from otel_identity.inbound import apps, cors
 from otel_identity.inbound.agent_card import Declaration
 from otel_identity.inbound.asgi import agent_card, edge, scope_user
@@ -22,17 +22,20 @@ from otel_identity.inbound.asgi.protocol import (
     send_json,
 )
 from otel_identity.inbound.asgi.server_span import ServerSpan
-from otel_identity.inbound.gate import EXEMPT_PATHS, PUBLIC_HEADERS, Gate
-from otel_identity.inbound.policy import checked_policy
-from otel_identity.session.work import current_hold, holding
+from otel_identity.inbound.gate import EXEMPT_PATHS, PUBLIC_HEADERS
+from otel_identity.inbound.middleware import Middleware
+from otel_identity.session.work import attached, bound_user
 from otel_identity.telemetry.shutdown import flushing
 from otel_identity.tokens.authenticator import Authenticator, bearer_schemes
 from otel_identity.tokens.revocation import RevocationCheck
 from otel_identity.wire.headers import as_raw, is_mcp
 
+# If this layer is a framework that keeps its root path elsewhere, a function that reads it.
+ROOT_PATHS = Hook[Callable[[object], Callable[[], str] | None]]()
 
-class AuthMiddleware(apps.OurMiddleware):
-    """Binds each HTTP and WebSocket request's caller, and refuses those who have none.
+
+class AuthMiddleware(Middleware):
+    """Binds each HTTP and WebSocket request's caller, and rejects anonymous ones.
 
     Wrap the application with it, or pass it to `add_middleware`. docs/api.md lists the options.
     """
@@ -51,23 +54,29 @@ class AuthMiddleware(apps.OurMiddleware):
         publish_jwks: bool | None = None,
         also_exempt: Iterable[str] | None = (),
         callers: Iterable[str] | None = None,
+        publish_user: bool | None = True,
     ) -> None:
-        apps.require_asgi(app)
-        self.app = app
-        self._policy = checked_policy(authenticator, accept_baggage_token, is_revoked, callers)
-        self._gate = Gate(
+        super().__init__(
+            app,
+            authenticator,
             require_auth=require_auth,
             exempt_paths=exempt_paths,
-            also_exempt=also_exempt,
             exempt_prefixes=exempt_prefixes,
+            accept_baggage_token=accept_baggage_token,
+            is_revoked=is_revoked,
             resource_metadata=resource_metadata,
             publish_jwks=publish_jwks,
+            also_exempt=also_exempt,
+            callers=callers,
         )
+        self._publish_user = publish_user is None or publish_user
         self._declaration = Declaration(self._schemes, self._gate.require_auth)
-        self._application = next((a for a in apps.layers(app) if hasattr(a, "root_path")), None)
-        django = getattr(sys.modules.get("django.core.handlers.asgi"), "ASGIHandler", ())
-        self._is_django = any(isinstance(each, django) for each in apps.layers(app))
-        self._traced = ServerSpan(self._admit)
+
+    def _wrap(self, app: App) -> None:
+        apps.require_asgi(app)
+        self.app = app
+        self._root_path = _root_path_of(app)
+        self._traced = ServerSpan(self._respond)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] not in REQUEST_TYPES:
@@ -79,54 +88,43 @@ class AuthMiddleware(apps.OurMiddleware):
             return
         request.reread(scope)
         # Only credentials count here, whomever a middleware further out has bound.
-        hold = request.serve(await request.caller.judge(self._policy))
-        if hold is current_hold():
+        bound = request.serve(await request.caller.judge(self._policy))
+        if bound is bound_user():
             await self._traced(scope, receive, send)
             return
-        with holding(hold):
+        with attached(bound):
             await self._traced(scope, receive, send)
 
-    async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request, gate = edge.Inbound.of(scope), self._gate
-        paths = route_paths(scope, self._root_path())
+    async def _respond(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request, method = edge.Inbound.of(scope), scope.get("method")
         assert request is not None  # noqa: S101 - __call__ made it
-        request.pass_gate(gate)
-        request.follow()
-        scope_user.publish(scope, request.binding.identity)
-        refusal = request.caller.refusal(require_auth=gate.require_auth)
-        if scope.get("method") in ("GET", "HEAD") and (
-            document := gate.document_at(paths[0], scope["path"])
-        ):
-            await send_json(scope, send, 200, document, as_raw(PUBLIC_HEADERS))
-        elif refusal and not all(map(gate.is_exempt, paths)):
-            await self._turn_away(request, scope, send, refusal)
+        paths = route_paths(scope, self._root_path())
+        answer = self._own_answer(request, method, paths, scope.get("path", ""))
+        if self._publish_user:
+            scope_user.publish(scope, request.binding.identity)
+        if isinstance(answer, RefusalError):
+            await self._reject(request, scope, send, answer)
+        elif answer is not None:
+            await send_json(scope, send, 200, answer, as_raw(PUBLIC_HEADERS))
         else:
-            if gate.metadata_url and scope.get("method") == "POST" and is_mcp(scope["headers"]):
-                bad_token = request.caller.has_bad_token
-                send = Challenging(scope, send, gate.metadata_url, bad_token=bad_token)
+            if (url := self._gate.metadata_url) and method == "POST" and is_mcp(scope["headers"]):
+                send = Challenging(scope, send, url, bad_token=request.caller.has_bad_token)
             adapter = agent_card.adapter_for(scope)
             app = partial(adapter, self.app, self._declaration) if adapter else self.app
             await run_or_deny(app, scope, receive, send)
 
-    def _root_path(self) -> str:
-        """FastAPI's or Django's own replaces the server's, but only once the request is inside."""
-        if self._is_django:
-            return str(sys.modules["django.conf"].settings.FORCE_SCRIPT_NAME or "")
-        found = getattr(self._application, "root_path", "")
-        return found if isinstance(found, str) else ""
-
-    async def _turn_away(
+    async def _reject(
         self, request: edge.Inbound, scope: Scope, send: Send, refusal: RefusalError
     ) -> None:
         from_a_page = scope["type"] == "http" and "origin" in request.caller.by_name
-        said = await cors.ask_asgi(self.app, scope) if from_a_page else cors.NOTHING
-        if said.preflight_status is not None:
-            await send_json(scope, send, said.preflight_status, {}, as_raw(said.headers))
+        for_page = await cors.ask_asgi(self.app, scope) if from_a_page else cors.NO_ANSWER
+        if for_page.preflight_status is not None:
+            await send_json(scope, send, for_page.preflight_status, {}, as_raw(for_page.headers))
             return
 
         async def labelled(message: Message) -> None:
             if "headers" in message:
-                message["headers"] += as_raw(said.headers)
+                message["headers"] += as_raw(for_page.headers)
             await send(message)
 
         request.caller.report(required=True)
@@ -135,3 +133,12 @@ class AuthMiddleware(apps.OurMiddleware):
     def _schemes(self) -> Mapping[str, Any]:
         authenticator = self._policy.authenticator
         return authenticator.security_schemes() if authenticator else bearer_schemes()
+
+
+def _root_path_of(app: App) -> Callable[[], str]:
+    """A framework's own root path replaces the server's, but only once the request is inside."""
+    layers = list(apps.layers(app))
+    if special := next(filter(None, (find(each) for each in layers for find in ROOT_PATHS)), None):
+        return special
+    owner = next((each for each in layers if hasattr(each, "root_path")), None)
+    return lambda: found if isinstance(found := getattr(owner, "root_path", ""), str) else ""

@@ -1,15 +1,19 @@
 """ASGI's types, and the two smallest things that we do with them."""
 
 import json
-import sys
 from collections.abc import Awaitable, Callable, Iterable, MutableMapping
 from typing import Any
+
+from otel_identity.hooks import Hook
 
 Scope = MutableMapping[str, Any]
 Message = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[Message]]
 Send = Callable[[Message], Awaitable[None]]
 App = Callable[[Scope, Receive, Send], Awaitable[None]]
+
+# The path that a framework routes by, given a path that has the root path in its middle.
+CUTS_ROOT_ANYWHERE = Hook[Callable[[str, str], str]]()
 
 REQUEST_TYPES = ("http", "websocket")
 RESPONSE_STARTS = ("http.response.start", "websocket.accept", "websocket.http.response.start")
@@ -18,7 +22,7 @@ RESPONSE_STARTS = ("http.response.start", "websocket.accept", "websocket.http.re
 def route_path(scope: Scope, root_path: str = "") -> str:
     """The path as the application's routes see it: without a mount's or a proxy's prefix.
 
-    Exactly as Starlette cuts it, or an exempt path could name a route that is not.
+    Exactly as routers cut it, or an exempt path could name a route that is not.
     """
     path: str = scope.get("path", "")
     root = root_path or scope.get("root_path", "")
@@ -26,11 +30,11 @@ def route_path(scope: Scope, root_path: str = "") -> str:
 
 
 def route_paths(scope: Scope, root_path: str = "") -> list[str]:
-    """Each path that a router behind us may see. Litestar cuts at the root wherever it occurs."""
+    """Each path that a router behind us may see."""
     path, root = scope.get("path", ""), root_path or scope.get("root_path", "")
     usual = route_path(scope, root_path)
-    if root and usual == path and root in path and "litestar" in sys.modules:
-        return [usual, "/" + path.partition(root)[2].lstrip("/")]
+    if root and usual == path and root in path:
+        return [usual, *(cut(path, root) for cut in CUTS_ROOT_ANYWHERE)]
     return [usual]
 
 

@@ -1,16 +1,20 @@
-"""The request's user in `scope["user"]`, where Starlette, a2a-sdk and ADK look for it."""
+"""The request's user in `scope["user"]`, where frameworks and A2A servers look for it."""
 
-import sys
+from collections.abc import Callable
 
+from otel_identity.hooks import Hook
 from otel_identity.identity import Identity
 from otel_identity.inbound.asgi.protocol import Scope
 from otel_identity.inbound.owner import owner_of
+
+# Whether a layer further in will add a user to this scope, but only if it finds none.
+SETS_ITS_OWN_USER = Hook[Callable[[Scope], bool]]()
 
 _PUBLISHED = "otel_identity.user"
 
 
 class User:
-    """Starlette's `request.user`. It holds no credential, as a server keeps it with a task."""
+    """A framework's `request.user`. It holds no credential, as a server keeps it with a task."""
 
     is_authenticated = True
 
@@ -19,12 +23,12 @@ class User:
 
     @property
     def display_name(self) -> str:
-        """a2a-sdk and ADK file tasks and conversations under this, so it is the owner."""
+        """A2A servers file tasks and conversations under this, so it is the owner."""
         return owner_of(self.identity)
 
 
 class Credentials:
-    """Starlette's `request.auth`."""
+    """A framework's `request.auth`."""
 
     def __init__(self, scopes: tuple[str, ...]) -> None:
         self.scopes = list(scopes)
@@ -33,7 +37,7 @@ class Credentials:
 def publish(scope: Scope, identity: Identity | None) -> None:
     """Replace what we put there before, and nothing that the application did.
 
-    Nobody gets no entry: a program may take `"user" in scope` to mean that someone has signed in.
+    An anonymous caller gets no entry: a program may take `"user" in scope` to mean signed in.
     """
     scope[_PUBLISHED] = True
     if isinstance(scope.get("user"), User):
@@ -42,8 +46,7 @@ def publish(scope: Scope, identity: Identity | None) -> None:
         del scope["auth"]
     if identity is None or scope.get("user") is not None:
         return
-    # Django Channels adds its own user only where it finds none.
-    if scope["type"] == "websocket" and "channels.auth" in sys.modules:
+    if any(sets_its_own(scope) for sets_its_own in SETS_ITS_OWN_USER):
         return
     scope["user"] = User(identity.user_id)
     scope.setdefault("auth", Credentials(identity.scopes))

@@ -16,21 +16,6 @@ from otel_identity.inbound.asgi import edge
 from otel_identity.inbound.asgi.protocol import App, Message, Receive, Scope, Send
 from otel_identity.session import runtime
 
-_for_starlette = False
-
-
-def stand_in_for_starlette(wanted: bool) -> None:
-    """Its instrumentation lags behind OpenTelemetry, and depending on it would hold that back."""
-    global _for_starlette
-    _for_starlette = wanted
-
-
-def stands_in_for(app: object) -> bool:
-    if not _for_starlette:
-        return False
-    packages = {kind.__module__.partition(".")[0] for kind in type(app).__mro__}
-    return "starlette" in packages and not packages & {"fastapi", "opentelemetry"}
-
 
 class ServerSpan:
     """Runs `app` inside a server span, unless the request has one already."""

@@ -6,33 +6,34 @@ So the request is in that context only during the call, each read and the close.
 
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 from opentelemetry.context import get_current
 
 from otel_identity.errors import RefusalError
+from otel_identity.hooks import Hook
+from otel_identity.inbound.admission import Admission
 from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.policy import UNGUARDED, Policy
 from otel_identity.inbound.request import ANSWERING, OVER, SENT, Request, current_request
 from otel_identity.inbound.wsgi import protocol
 from otel_identity.inbound.wsgi.protocol import App, Body, Environ, StartResponse
-from otel_identity.session.binding import NOBODY, Binding
+from otel_identity.session.binding import ANONYMOUS, Binding
 from otel_identity.session.work import (
     ENDLESS,
-    Block,
-    InWsgiCall,
+    WsgiCallUser,
+    attach_user,
+    bound_user,
+    context_with,
     current_binding,
-    current_hold,
-    put,
-    with_hold,
 )
-from otel_identity.telemetry import logs
 from otel_identity.tokens import waiting
-from otel_identity.wire import last_responses
 from otel_identity.wire.failed_calls import as_refusal
 from otel_identity.wire.headers import IN_PROCESS_CALLER, SESSION_ID
 
 ENVIRON_KEY = "otel_identity.request"
+# The keys of the environ under which a server keeps another copy of the headers.
+HEADER_COPIES = Hook[str]()
 
 
 class Inbound(Request):
@@ -41,7 +42,6 @@ class Inbound(Request):
     def __init__(self, caller: Caller) -> None:
         super().__init__(caller, hides_token=True)
         self.at_end = ExitStack()
-        self.instead: Binding | None = None  # for `begin`
 
 
 def continues(environ: Environ, layer: object) -> Request | None:
@@ -56,7 +56,8 @@ def reread(request: Request, environ: Environ) -> None:
     """From here on, nothing that records, stores or forwards headers can see the token."""
     request.caller.read(protocol.headers_in(environ))
     environ.pop("HTTP_BAGGAGE", None)
-    environ.pop("headers_raw", None)  # gevent's copy
+    for key in HEADER_COPIES:
+        environ.pop(key, None)
     if others := request.caller.by_name.get("baggage"):
         environ["HTTP_BAGGAGE"] = others
 
@@ -65,20 +66,20 @@ def enter(
     layer: object, app: App, environ: Environ, start_response: StartResponse, policy: Policy
 ) -> Body:
     """Run `app` as this request's caller, and as nothing that an earlier request left behind."""
-    outer, hold = get_current(), current_hold()
-    if hold is not None and hold.work is ENDLESS:
+    outer, bound = get_current(), bound_user()
+    if bound is not None and bound.work is ENDLESS:
         # Nothing else would end a user whom a middleware further out has set. One who was set
         # outside any request, or during another, is not this one's at all.
-        if isinstance(hold, InWsgiCall):
-            put(None)
-        if not (isinstance(hold, InWsgiCall) and hold.is_for(environ)):
-            outer = with_hold(None)
+        if isinstance(bound, WsgiCallUser):
+            attach_user(None)
+        if not (isinstance(bound, WsgiCallUser) and bound.is_for(environ)):
+            outer = context_with(None)
     earlier: Request | None = environ.get(ENVIRON_KEY)
     if earlier is not None and earlier.stage is not OVER:  # A sub-request, with other headers.
         policy, environ, outer = (
             policy.inside(earlier.caller.policy),
             dict(environ),
-            with_hold(None),
+            context_with(None),
         )
     around = _around(environ) if earlier is None else None
     request = environ[ENVIRON_KEY] = Inbound(_caller(environ, earlier, around))
@@ -86,8 +87,8 @@ def enter(
     if around is not None and policy is UNGUARDED:
         request.instead = _bound_instead(request.caller, around.caller)
     request.is_at(layer, protocol.headers_in(environ))
-    block = request.block(outer, guarded=policy is not UNGUARDED)
-    return _Response(request, block).start(app, environ, start_response, policy)
+    admission = Admission(request, outer, guarded=policy is not UNGUARDED)
+    return _Response(request, admission).start(app, environ, start_response, policy)
 
 
 def _around(environ: Environ) -> Request | None:
@@ -104,8 +105,8 @@ def _bound_instead(caller: Caller, around: Caller) -> Binding | None:
     bearer = caller.by_name.get("authorization")
     if caller.has_token or bearer not in (None, around.by_name.get("authorization")):
         return None
-    bound = current_binding()
-    return None if bound is around.verdict else bound or NOBODY
+    current = current_binding()
+    return None if current is around.verdict else current or ANONYMOUS
 
 
 def _caller(environ: Environ, earlier: Request | None, around: Request | None) -> Caller:
@@ -126,7 +127,7 @@ def deny(
 
 def run_or_deny(app: App, environ: Environ, start_response: StartResponse) -> Body:
     """Run `app`, see as whom it answers, and answer for it if it leaves a refusal uncaught."""
-    request, entered_with = environ[ENVIRON_KEY], current_hold()
+    request, entered_with = environ[ENVIRON_KEY], bound_user()
     started = False
 
     def watch(*args: object, **kwargs: object) -> object:
@@ -168,10 +169,9 @@ class _Begun:
 
 
 class _Response:
-    def __init__(self, request: Inbound, block: Block) -> None:
+    def __init__(self, request: Inbound, admission: Admission) -> None:
         self._request = request
-        self._block = block
-        self._heard = last_responses.LastResponses()
+        self._admission = admission
         self._chunks: Iterator[bytes] | None = None
 
     def start(
@@ -192,9 +192,8 @@ class _Response:
 
         with ExitStack() as unless_it_streams:
             unless_it_streams.callback(self._end)
-            with self._turn():
-                waiting.run_blocking(request.caller.judge(policy))
-                request.begin(request.instead)
+            with self._admission.turn():
+                waiting.run_blocking(self._admission.identify(policy))
                 self._body = body = app(environ, start)
             # A server can measure a list, and send a real file without reading it.
             if type(body) in (list, tuple) or protocol.is_real_file(body, environ):
@@ -206,9 +205,10 @@ class _Response:
         return self
 
     def __next__(self) -> bytes:
-        with self._turn():
+        with self._admission.turn():
             if self._chunks is None:
-                put(self._request.hold)  # A span that has ended may have taken the sign-in along.
+                # A span that has ended may have taken the sign-in along.
+                attach_user(self._request.bound)
                 self._chunks = iter(self._body)
             chunk = next(self._chunks, None)
         if chunk is None:
@@ -218,25 +218,13 @@ class _Response:
     def close(self) -> None:
         try:
             if self._request.stage is not OVER:
-                with self._turn():
+                with self._admission.turn():
                     protocol.close(self._body)
         finally:
             self._end()
 
-    @contextmanager
-    def _turn(self) -> Iterator[None]:
-        reset = last_responses.current.set(self._heard)
-        try:
-            with self._block.turn():
-                yield
-        except Exception as error:
-            logs.label_error(error, self._request.binding)
-            raise
-        finally:
-            last_responses.current.reset(reset)
-
     def _end(self) -> None:
-        self._request.advance(OVER)
-        self._request.report()
-        self._request.at_end.close()
-        self._block.end()
+        try:
+            self._request.at_end.close()
+        finally:
+            self._admission.end()

@@ -7,26 +7,14 @@ from typing import Any
 from otel_identity.inbound import apps, cors
 from otel_identity.inbound.wsgi import edge
 from otel_identity.inbound.wsgi.protocol import Body, Environ, StartResponse
-from otel_identity.session.work import Hold, holding
 
 
-def application(call: Callable[..., Body]) -> Callable[..., Body]:
+def wrap_application(call: Callable[..., Body]) -> Callable[..., Body]:
     def wrapper(app: Any, environ: Environ, start_response: StartResponse) -> Body:
         environ[cors.ENTERED_KEY] = app
         run = partial(edge.run_or_deny, partial(call, app))
         if edge.continues(environ, app):
             return run(environ, start_response)
         return edge.enter(app, run, environ, start_response, apps.policy_inside(app))
-
-    return wrapper
-
-
-def access_log(write: Callable[..., None]) -> Callable[..., None]:
-    """gunicorn writes it after the request has ended."""
-
-    def wrapper(logger: Any, response: Any, message: Any, environ: Any, *rest: Any) -> None:
-        request = environ.get(edge.ENVIRON_KEY)
-        with holding(Hold(request.binding if request else None)):
-            write(logger, response, message, environ, *rest)
 
     return wrapper

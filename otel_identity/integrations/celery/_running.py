@@ -15,9 +15,9 @@ from opentelemetry.context import get_current
 from otel_identity import jobs
 from otel_identity.integrations.celery import _messages
 from otel_identity.session import runtime
-from otel_identity.session.binding import NOBODY
+from otel_identity.session.binding import ANONYMOUS
 from otel_identity.session.tagging import tag
-from otel_identity.session.work import Block, current_binding, current_hold
+from otel_identity.session.work import Block, bound_user, current_binding
 
 _OPEN = "_otel_identity_open"
 
@@ -35,9 +35,9 @@ def begin(task: Any, task_id: str) -> None:
     caller = current_binding(outer) if request.is_eager and message.sealed is None else None
 
     if (span := trace.get_current_span()) is not trace.get_current_span(outer):
-        tag(span, caller or message.binding() or NOBODY)  # another tracer's span for this task
+        tag(span, caller or message.binding() or ANONYMOUS)  # another tracer's span for this task
     # A tracer that looks for an eager task's headers finds none, and drops the caller's context.
-    dropped = request.is_eager and current_hold() is not current_hold(outer)
+    dropped = request.is_eager and bound_user() is not bound_user(outer)
 
     stack = ExitStack()
     setattr(request, _OPEN, stack)
@@ -59,7 +59,7 @@ def end(task: Any, state: str | None = None, retval: Any = None, **_: Any) -> No
     found, around = get_current(), _messages.current.get()
     # Receivers run in the order that they were connected. A tracer's may have left its context
     # already, and ours with it. Leaving ours again would bring theirs back.
-    left = current_hold() is (current_hold(around.context) if around else None)
+    left = bound_user() is (bound_user(around.context) if around else None)
     if error is None:
         stack.close()
     else:

@@ -1,9 +1,21 @@
 """fasta2a: each task runs as the user who sent it, and belongs to that user."""
 
-from otel_identity.integrations._extras import needs_extra
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-with needs_extra("fasta2a", since="1.0"):
-    from otel_identity.integrations.fasta2a._broker import protect
-    from otel_identity.integrations.fasta2a._refusals import raise_for_refusal
+from otel_identity.integrations._extras import export, needs_extra
+from otel_identity.integrations.fasta2a import _declaration
+
+if TYPE_CHECKING:
+    from otel_identity.integrations.fasta2a._api import protect, raise_for_refusal
 
 __all__ = ["protect", "raise_for_refusal"]
+
+
+def _load() -> ModuleType:
+    with needs_extra("fasta2a", since=_declaration.OLDEST):
+        from otel_identity.integrations.fasta2a import _api
+    return _api
+
+
+__getattr__ = export(__name__, _load)

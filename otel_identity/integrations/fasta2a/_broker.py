@@ -16,7 +16,7 @@ from otel_identity.integrations.fasta2a._handoff import Handoff
 from otel_identity.integrations.fasta2a._refusals import refused_status
 from otel_identity.integrations.fasta2a._storage import OwnedStorage
 from otel_identity.session import runtime
-from otel_identity.session.work import Block, with_hold
+from otel_identity.session.work import Block, context_with
 from otel_identity.wire import last_responses
 
 ContextT = TypeVar("ContextT")
@@ -95,7 +95,7 @@ class _Operations(AsyncIterator[TaskOperation]):
     ) -> None:
         self._operations = operations
         self._accept = accept
-        self._idle = with_hold(None)
+        self._idle = context_with(None)
         self._running: Block | None = None
 
     async def __anext__(self) -> TaskOperation:

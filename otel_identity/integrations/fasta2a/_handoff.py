@@ -10,7 +10,7 @@ from opentelemetry import baggage, trace
 from opentelemetry.context import Context
 
 from otel_identity import jobs
-from otel_identity.session.binding import NOBODY, Binding, Nobody
+from otel_identity.session.binding import ANONYMOUS, Anonymous, Binding
 from otel_identity.session.work import Block, current_binding
 from otel_identity.tokens import seals, waiting
 
@@ -33,7 +33,7 @@ class Handoff:
     @contextmanager
     def sending(self, operation: str, params: Any) -> Iterator[Any]:
         """`params`, stamped with the caller. It replaces whatever a client wrote under our key."""
-        binding, job_id = current_binding() or NOBODY, _job_id(operation, params)
+        binding, job_id = current_binding() or ANONYMOUS, _job_id(operation, params)
         stamp: dict[str, Any] = {
             "ticket": secrets.token_hex(16),
             "baggage": {name: str(value) for name, value in baggage.get_all().items()},
@@ -70,7 +70,7 @@ class Handoff:
                 operation["_current_span"] = jobs.queued_by(record)
         elif binding is None:
             session = stamp.get("session")
-            binding = Nobody(session_id=session if isinstance(session, str) else None)
+            binding = Anonymous(session_id=session if isinstance(session, str) else None)
         for name, value in _as_dict(stamp.get("baggage")).items():
             base = baggage.set_baggage(name, value, base)
         return operation, Block(binding, base)

@@ -1,14 +1,17 @@
 """gRPC: interceptors for both ends, for `grpc` and for `grpc.aio`."""
 
-from otel_identity.integrations._extras import needs_extra
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-with needs_extra("grpc"):
-    import grpc  # noqa: F401
+from otel_identity.integrations._extras import export, needs_extra
 
-from otel_identity.integrations.grpc._aio_client import aio_client_interceptors
-from otel_identity.integrations.grpc._aio_server import aio_server_interceptor
-from otel_identity.integrations.grpc._client import client_interceptor
-from otel_identity.integrations.grpc._server import server_interceptor
+if TYPE_CHECKING:
+    from otel_identity.integrations.grpc._api import (
+        aio_client_interceptors,
+        aio_server_interceptor,
+        client_interceptor,
+        server_interceptor,
+    )
 
 __all__ = [
     "aio_client_interceptors",
@@ -16,3 +19,12 @@ __all__ = [
     "client_interceptor",
     "server_interceptor",
 ]
+
+
+def _load() -> ModuleType:
+    with needs_extra("grpc"):
+        from otel_identity.integrations.grpc import _api
+    return _api
+
+
+__getattr__ = export(__name__, _load)

@@ -9,8 +9,8 @@ import wrapt
 from grpc import aio
 
 from otel_identity.errors import RefusalError
+from otel_identity.integrations.grpc import _status
 from otel_identity.integrations.grpc._target import Target
-from otel_identity.wire import grpc_status
 
 
 def aio_client_interceptors(target: str) -> list[aio.ClientInterceptor]:
@@ -29,7 +29,7 @@ class _Interceptor:
             metadata, sending = self._target.prepare(details.metadata)
         except RefusalError as refusal:
             # Any other exception is raised again by each of the call's methods, and its finalizer.
-            code = grpc.StatusCode[grpc_status.code_name(refusal)]
+            code = grpc.StatusCode[_status.code_name(refusal)]
             raise aio.AioRpcError(code, aio.Metadata(), aio.Metadata(), str(refusal)) from refusal
         details = aio.ClientCallDetails(
             details.method,
@@ -85,5 +85,5 @@ def _noting(target: Target) -> Iterator[None]:
         yield
     except grpc.RpcError as error:
         if target.is_listed:
-            grpc_status.note_listed(error)
+            _status.note_listed(error)
         raise

@@ -6,9 +6,9 @@ from typing import Any
 
 import grpc
 
+from otel_identity.integrations.grpc import _status
 from otel_identity.integrations.grpc._steps import stepped_in
 from otel_identity.integrations.grpc._target import Metadata, Sending, Target
-from otel_identity.wire import grpc_status
 
 
 def client_interceptor(target: str) -> "_Interceptor":
@@ -61,4 +61,4 @@ class _Interceptor(
 
     def _note(self, call: object) -> None:
         if isinstance(call, grpc.RpcError) and self._target.is_listed:
-            grpc_status.note_listed(call)
+            _status.note_listed(call)

@@ -12,7 +12,8 @@ from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.caller_from import CallerBlock
 from otel_identity.inbound.policy import Policy
 from otel_identity.inbound.request import OVER, Request
-from otel_identity.wire import baggage, grpc_status, refusals
+from otel_identity.integrations.grpc import _status
+from otel_identity.wire import baggage, refusals
 from otel_identity.wire.headers import as_raw
 
 # Probes and tools such as grpcurl have no user.
@@ -57,8 +58,8 @@ class Incoming(CallerBlock):
     def abort(self, context: Any, refusal: RefusalError) -> Any:
         """In `grpc.aio`, await the result."""
         bad_token = self._caller.has_bad_token
-        context.set_trailing_metadata(grpc_status.trailers(refusal, bad_token=bad_token))
-        code = grpc.StatusCode[grpc_status.code_name(refusal)]
+        context.set_trailing_metadata(_status.trailers(refusal, bad_token=bad_token))
+        code = grpc.StatusCode[_status.code_name(refusal)]
         return context.abort(code, refusals.to_text(refusal))
 
     def _request(self) -> Request:

@@ -1,47 +1,21 @@
 """Temporal: each activity runs as the user who started its workflow. No history holds a token."""
 
-from otel_identity.integrations._extras import needs_extra
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-with needs_extra("temporal", library="temporalio", since="1.38"):
-    from temporalio import client, worker, workflow
-    from temporalio.worker.workflow_sandbox import SandboxRestrictions
+from otel_identity.integrations._extras import export, needs_extra
+from otel_identity.integrations.temporal import _declaration
 
-from otel_identity import instrumentor, jobs
-from otel_identity.integrations.temporal._activities import Activities
-from otel_identity.integrations.temporal._nexus import Operations
-from otel_identity.integrations.temporal._starts import Starts
-from otel_identity.integrations.temporal._workflows import Workflows
+if TYPE_CHECKING:
+    from otel_identity.integrations.temporal._interceptor import IdentityInterceptor
 
 __all__ = ["IdentityInterceptor"]
 
-# The sandbox imports each workflow's file again, with all that it imports. Our state belongs to the
-# process, and a second import of `cryptography` ends in a SystemError that explains nothing.
-SandboxRestrictions.default.passthrough_modules.add("otel_identity")
-# So a top-level `instrument()` in such a file reaches us again. Its `is_revoked` is the sandbox's
-# copy, which reads the sandbox's copy of the application's state, and would refuse nobody.
-instrumentor.ignored_while.append(workflow.unsafe.in_sandbox)
+
+def _load() -> ModuleType:
+    with needs_extra("temporal", since=_declaration.OLDEST, library="temporalio"):
+        from otel_identity.integrations.temporal import _interceptor
+    return _interceptor
 
 
-class IdentityInterceptor(client.Interceptor, worker.Interceptor):
-    """Give it to `Client.connect`. A worker takes it from its client."""
-
-    def __init__(self) -> None:
-        jobs.require_signing_key("Temporal")
-
-    def intercept_client(self, next: client.OutboundInterceptor) -> client.OutboundInterceptor:
-        return Starts(next)
-
-    def intercept_activity(
-        self, next: worker.ActivityInboundInterceptor
-    ) -> worker.ActivityInboundInterceptor:
-        return Activities(next)
-
-    def intercept_nexus_operation(
-        self, next: worker.NexusOperationInboundInterceptor
-    ) -> worker.NexusOperationInboundInterceptor:
-        return Operations(next)
-
-    def workflow_interceptor_class(
-        self, input: worker.WorkflowInterceptorClassInput
-    ) -> type[worker.WorkflowInboundInterceptor]:
-        return Workflows
+__getattr__ = export(__name__, _load)

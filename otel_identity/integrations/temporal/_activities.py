@@ -13,7 +13,7 @@ from temporalio.exceptions import ApplicationError
 from otel_identity import jobs
 from otel_identity.errors import SealError
 from otel_identity.integrations.temporal import _header
-from otel_identity.session.binding import NOBODY
+from otel_identity.session.binding import ANONYMOUS
 from otel_identity.session.tagging import tag
 from otel_identity.session.work import Block
 from otel_identity.tokens import seals, waiting
@@ -36,7 +36,7 @@ class Activities(worker.ActivityInboundInterceptor):
             input.fn = partial(_run_in_other_process, function, data)
         for name in ("__module__", "__name__", "__qualname__"):  # Other interceptors log them.
             setattr(input.fn, name, getattr(function, name, None))
-        with Block(NOBODY if record is None else jobs.binding_for(record)):
+        with Block(ANONYMOUS if record is None else jobs.binding_for(record)):
             return await super().execute_activity(input)
 
 
@@ -76,6 +76,6 @@ def _running(record: seals.Sealed | None) -> Iterator[None]:
     span = trace.get_current_span()
     # TracingInterceptor's span began without the user. Any other may be the whole worker's.
     if getattr(span, "name", None) == f"RunActivity:{activity.info().activity_type}":
-        tag(span, NOBODY if record is None else jobs.binding_for(record))
-    with Block(NOBODY) if record is None else jobs.running(record):
+        tag(span, ANONYMOUS if record is None else jobs.binding_for(record))
+    with Block(ANONYMOUS) if record is None else jobs.running(record):
         yield

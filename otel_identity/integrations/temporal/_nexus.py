@@ -5,7 +5,7 @@ from typing import Any
 from temporalio import worker
 
 from otel_identity import notices
-from otel_identity.session.binding import NOBODY
+from otel_identity.session.binding import ANONYMOUS
 from otel_identity.session.work import Block
 
 
@@ -13,13 +13,13 @@ class Operations(worker.NexusOperationInboundInterceptor):
     async def execute_nexus_operation_start(
         self, input: worker.ExecuteNexusOperationStartInput
     ) -> Any:
-        with Block(NOBODY):
+        with Block(ANONYMOUS):
             return await super().execute_nexus_operation_start(input)
 
     async def execute_nexus_operation_cancel(
         self, input: worker.ExecuteNexusOperationCancelInput
     ) -> None:
-        with Block(NOBODY):
+        with Block(ANONYMOUS):
             await super().execute_nexus_operation_cancel(input)
 
 

@@ -24,7 +24,7 @@ class _Link(NamedTuple):
     renew_at: float
 
 
-class Courier:
+class LinkSigner:
     """One unit of work's calls to one receiver. It signs again only as a part ages."""
 
     _last: tuple[_Link, Chained, float] | None = None

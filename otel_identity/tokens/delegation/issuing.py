@@ -3,7 +3,7 @@
 from otel_identity import settings
 from otel_identity.identity import Identity
 from otel_identity.tokens.delegation.chains import Credential
-from otel_identity.tokens.delegation.extending import Courier
+from otel_identity.tokens.delegation.extending import LinkSigner
 from otel_identity.tokens.delegation.services import own_services
 from otel_identity.tokens.minting import new_chain
 from otel_identity.tokens.signing import sign
@@ -15,4 +15,6 @@ def issue(identity: Identity, expires_at: float, receiver: str | None = None) ->
     token = sign(identity, expires_at, chain)
     if chain is None:
         return token
-    return Courier(receiver or own_services(config).name).credential(config, token, chain, identity)
+    return LinkSigner(receiver or own_services(config).name).credential(
+        config, token, chain, identity
+    )

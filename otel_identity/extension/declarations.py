@@ -1,0 +1,139 @@
+"""What an integration says about its library. Declaring one imports nothing and changes nothing."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from enum import Enum, auto
+from typing import Any, Literal, NamedTuple, get_args
+
+from otel_identity.errors import ConfigurationError
+from otel_identity.extension import versions
+from otel_identity.hooks import Answer
+from otel_identity.inbound.cors import CorsHook
+from otel_identity.wire.failed_calls import RefusalReader
+
+Protects = Literal["security", "propagation", "telemetry"]
+
+COVERED, ONE_STEP, NOT_COVERED = "covered", "one step", "not covered"
+
+_TARGET = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
+_NAME = re.compile(r"[^\s,]+")
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Replaces `target`, which is `module:name` or `module:Class.name`, with `wrapper(original)`.
+
+    `protects` says what is lost without the patch, and so what happens when it no longer fits.
+    `versions` limits it to those releases. `distribution` names the one that has the module, if
+    that is not the integration's own.
+    """
+
+    target: str
+    wrapper: Callable[[Any], Any]
+    _: KW_ONLY
+    protects: Protects
+    versions: str = ""
+    distribution: str | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.target, str) and _TARGET.fullmatch(self.target)):
+            raise ConfigurationError(
+                f"A patch's target is {self.target!r}. Write `module:name` or `module:Class.name`."
+            )
+        if not callable(self.wrapper):
+            raise ConfigurationError(
+                f"The wrapper for {self.target} must be a function that takes the original, and "
+                "returns its replacement."
+            )
+        if self.protects not in get_args(Protects):
+            raise ConfigurationError(
+                f"The patch for {self.target} has protects={self.protects!r}. Choose from "
+                f"{', '.join(get_args(Protects))}."
+            )
+        versions.check_range(f"versions, for {self.target},", self.versions)
+
+    @property
+    def module(self) -> str:
+        return self.target.partition(":")[0]
+
+    @property
+    def package(self) -> str:
+        return self.module.partition(".")[0]
+
+
+class AttributePatch(Patch):
+    """For an attribute of a class's instances. `wrapper(name)` returns a property for the class."""
+
+
+class Advice(NamedTuple):
+    """What `doctor` says about a library."""
+
+    kind: str
+    status: str = COVERED
+    note: str = ""
+    relies_on: tuple[str, ...] = ()  # integrations of other distributions
+    oldest: str = ""  # Earlier releases are unsupported. Other untested ones may well work.
+    # Variables that keep the library from calling home when `doctor` imports it.
+    environment: tuple[tuple[str, str], ...] = ()
+
+
+def one_step(kind: str, step: str, page: str) -> Advice:
+    return Advice(kind, ONE_STEP, f"{step} (docs/{page}.md)")
+
+
+class Starter(Enum):
+    INSTRUMENT = auto()  # a call of `instrument()`
+    LAUNCHER = auto()  # `opentelemetry-instrument`
+
+
+@dataclass(frozen=True, eq=False)
+class Integration:
+    """All that is done for one library. `name` is its name in `skip=` and in `doctor`.
+
+    `tested` is a range of versions, such as ">=1.2,<3". `read_refusal` and `cors` are hooks, and
+    `doctor` is a line of advice. docs/own-integration.md describes them.
+    """
+
+    name: str
+    _: KW_ONLY
+    distribution: str
+    tested: str
+    patches: Sequence[Patch] = ()
+    read_refusal: RefusalReader | None = None
+    cors: CorsHook | None = None
+    doctor: str | Advice | None = ""  # With None, `doctor` does not list the library.
+
+    # Only a `BuiltIn` sets these.
+    hooks: Sequence[Answer[Any]] = field(default=(), init=False)
+    on_import: Mapping[str, Callable[[], None]] = field(default_factory=dict, init=False)
+    on_stop: Callable[[], None] | None = field(default=None, init=False)
+    started_by: tuple[Starter, ...] = field(default=tuple(Starter), init=False)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.name, str) and _NAME.fullmatch(self.name)):
+            raise ConfigurationError(
+                f"An integration's name is {self.name!r}. Use one word, with no comma."
+            )
+        if not (isinstance(self.distribution, str) and self.distribution):
+            raise ConfigurationError(f"{self.name} needs its distribution: the name given to pip.")
+        versions.check_range(f"tested, for {self.name},", self.tested)
+        object.__setattr__(self, "patches", tuple(self.patches))
+        if not all(isinstance(each, Patch) for each in self.patches):
+            raise ConfigurationError(f"Each of the patches of {self.name} must be a Patch.")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BuiltIn(Integration):
+    """One of our own that needs more than the public options."""
+
+    hooks: Sequence[Answer[Any]] = ()
+    # What to do once a module has been imported. It is done again at each `instrument()`.
+    on_import: Mapping[str, Callable[[], None]] = field(default_factory=dict)
+    on_stop: Callable[[], None] | None = None
+    # With no starter, the library's own `protect` or middleware applies the patches.
+    started_by: tuple[Starter, ...] = tuple(Starter)
+
+
+def distribution_of(integration: Integration, patch: Patch) -> str:
+    return patch.distribution or integration.distribution

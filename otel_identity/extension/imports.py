@@ -1,0 +1,106 @@
+"""Run code each time that a module is imported, as part of that import.
+
+wrapt's post-import hooks will not do. It drops a hook before it runs it, so after one has raised,
+the next import succeeds unpatched. It also runs a hook on a module that is only half imported.
+"""
+
+import importlib
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+import wrapt
+
+from otel_identity.errors import ConfigurationError
+
+Around = Callable[[ModuleType], AbstractContextManager[None]]
+
+# The modules that `Watcher` is importing right now.
+_executing: set[str] = set()
+
+
+class Watcher:
+    """Each module that `is_watched` runs inside `around(module)`, which may fail the import."""
+
+    def __init__(self, is_watched: Callable[[str], bool], around: Around) -> None:
+        self._is_watched = is_watched
+        self._around = around
+        self._finding: set[tuple[int, str]] = set()
+
+    def install(self) -> None:
+        # It is never removed: a thread that is importing could then skip another finder.
+        if self not in sys.meta_path:
+            sys.meta_path.insert(0, self)
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        # Other libraries' import hooks ask every finder again, as we do.
+        if not self._is_watched(name) or (search := (threading.get_ident(), name)) in self._finding:
+            return None
+        self._finding.add(search)
+        try:
+            finders = (each for each in tuple(sys.meta_path) if hasattr(each, "find_spec"))
+            spec = next(
+                filter(None, (each.find_spec(name, path, target) for each in finders)), None
+            )
+        finally:
+            self._finding.discard(search)
+        if spec is not None and hasattr(spec.loader, "exec_module"):
+            spec.loader = _Loader(spec.loader, self._around)  # type: ignore[assignment]
+        return spec
+
+
+class _Loader(wrapt.ObjectProxy):  # type: ignore[type-arg]
+    def __init__(self, loader: Any, around: Around) -> None:
+        super().__init__(loader)
+        self._self_around = around
+
+    def exec_module(self, module: ModuleType) -> None:
+        name = module.__name__
+        spec: Any = module.__spec__
+        # The module should know only its real loader.
+        if spec is not None and spec.loader is self:
+            spec.loader = module.__loader__ = self.__wrapped__
+        _executing.add(name)
+        try:
+            with self._self_around(module):
+                self.__wrapped__.exec_module(module)
+        except ConfigurationError:
+            _forget_submodules(name)
+            raise
+        finally:
+            _executing.discard(name)
+
+
+def _forget_submodules(package: str) -> None:
+    """Python drops a package that fails, but `from package.module import …` would still work."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith(f"{package}.") and not is_half_imported(module):
+            sys.modules.pop(name, None)
+
+
+def imported(name: str) -> ModuleType | None:
+    """The module, once any other thread has finished importing it.
+
+    None if it is not imported, or if a `Watcher` is importing it and so will see it.
+    """
+    # An import holds the module's lock from before the module is in `sys.modules`. No public
+    # function waits for that lock without importing the module.
+    wait = getattr(importlib._bootstrap, "_lock_unlock_module", None)
+    while True:
+        module = sys.modules.get(name)
+        if wait is not None:
+            wait(name)
+        if sys.modules.get(name) is module:
+            return None if name in _executing else module
+
+
+def is_half_imported(module: object) -> bool:
+    # Looking inside a module of another type could load it.
+    spec = vars(module).get("__spec__") if type(module) is ModuleType else None
+    return getattr(spec, "_initializing", False) is True

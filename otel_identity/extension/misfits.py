@@ -1,0 +1,106 @@
+"""Find the patches that no longer fit their library, and fail as each has declared."""
+
+import sys
+from collections.abc import Iterable
+from types import ModuleType
+from typing import NamedTuple
+
+from otel_identity import notices
+from otel_identity.errors import ConfigurationError
+from otel_identity.extension import imports, ownership, targets, versions
+from otel_identity.extension.declarations import Integration, Patch, distribution_of
+
+_COSTS = {
+    "security": "one user could be taken for another, or a credential could leak",
+    "propagation": "some work loses its user, or a refusal is not passed on",
+    "telemetry": "some spans or log lines lack the user's ids",
+}
+
+# The packages of unclear ownership in which a patch has fitted, and which so are the library.
+_recognised: set[tuple[str, str]] = set()
+_logged: set[Patch] = set()
+
+
+class Candidate(NamedTuple):
+    integration: Integration
+    patch: Patch
+    module: ModuleType | None  # None where only its package has been imported
+
+
+class Misfit(NamedTuple):
+    integration: Integration
+    patch: Patch
+    problem: str
+
+    def __str__(self) -> str:
+        return f"{self.patch.target.replace(':', '.')} {self.problem}"
+
+
+def examine(candidates: Iterable[Candidate]) -> tuple[list[Candidate], list[Misfit]]:
+    """Those that fit, and those that do not. The rest are not for this package or this version."""
+    fitting, misfits = [], []
+    for candidate in candidates:
+        integration, patch, module = candidate
+        distribution, package = distribution_of(integration, patch), sys.modules.get(patch.package)
+        is_library = ownership.belongs_to(distribution, package)
+        if package is None or is_library is False:
+            continue
+        if patch.versions and not versions.is_in(versions.installed(distribution), patch.versions):
+            continue
+        key = distribution, patch.package
+        try:
+            if module is not None:
+                targets.prepare(patch, module)
+                fitting.append(candidate)
+                _recognised.add(key)
+            elif patch.module not in sys.modules and targets.is_module_gone(patch.module, package):
+                raise targets.MisfitError(targets.GONE)
+        except targets.MisfitError as error:
+            misfits.append((Misfit(integration, patch, str(error)), is_library, key))
+    return fitting, [each for each, is_library, key in misfits if is_library or key in _recognised]
+
+
+def raise_for_security(misfits: list[Misfit]) -> None:
+    for group in _grouped(each for each in misfits if each.patch.protects == "security"):
+        raise error(group)
+
+
+def log(misfits: list[Misfit]) -> None:
+    """Each patch is logged once."""
+    for group in _grouped(each for each in misfits if each.patch not in _logged):
+        _logged.update(each.patch for each in group)
+        is_minor = group[0].patch.protects == "telemetry"
+        (notices.logger.warning if is_minor else notices.logger.error)("%s", _explain(group))
+
+
+def error(misfits: list[Misfit]) -> ConfigurationError:
+    return ConfigurationError(_explain(misfits))
+
+
+def reset() -> None:
+    _logged.clear()
+
+
+def _grouped(misfits: Iterable[Misfit]) -> Iterable[list[Misfit]]:
+    groups: dict[tuple[Integration, str], list[Misfit]] = {}
+    for each in misfits:
+        groups.setdefault((each.integration, each.patch.protects), []).append(each)
+    return groups.values()
+
+
+def _explain(misfits: list[Misfit]) -> str:
+    integration, patch, _ = misfits[0]
+    distribution = distribution_of(integration, patch)
+    version = versions.installed(distribution) or "of unknown version"
+    facts = (
+        f"otel-identity cannot patch {distribution} {version}: {'; '.join(map(str, misfits))}. "
+        f"Without that, {_COSTS[patch.protects]}."
+    )
+    # The import that is applying its patches is half done too, but has run all its code.
+    if imports.is_half_imported(sys.modules.get(patch.module)) and imports.imported(patch.module):
+        return f"{facts} {patch.module} is still being imported, so call instrument() elsewhere."
+    return (
+        f"{facts} It is tested with {integration.distribution} "
+        f"{versions.describe(integration.tested)}. Install that, or upgrade otel-identity. To go "
+        f"without this integration, pass skip=[{integration.name!r}] to instrument()."
+    )

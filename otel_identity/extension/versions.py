@@ -1,0 +1,71 @@
+"""Which release of a library is installed, and whether that is in a range."""
+
+import functools
+import platform
+import sys
+from contextlib import suppress
+from importlib import metadata
+
+from packaging.specifiers import InvalidSpecifier, SpecifierSet
+from packaging.version import InvalidVersion, Version
+
+from otel_identity.errors import ConfigurationError
+
+PYTHON = "Python"  # stands for the standard library's distribution
+PYTHON_TESTED = ">=3.11,<3.14"
+_NEWER_THAN_ANY = "1000000"
+
+
+def distributions(name: str) -> tuple[metadata.Distribution, ...]:
+    """None, one, or two: some libraries keep their code in a second one, named `NAME-slim`."""
+    return _distributions(name, tuple(sys.path))
+
+
+def installed(name: str) -> str | None:
+    return platform.python_version() if name == PYTHON else _installed(name, tuple(sys.path))
+
+
+def is_in(version: str | None, versions: str) -> bool:
+    """A pre-release counts as its release, and an unknown version as the newest."""
+    return not versions or _is_in(version, versions)
+
+
+def check_range(what: str, versions: str) -> None:
+    with suppress(InvalidSpecifier):
+        if isinstance(versions, str):
+            SpecifierSet(versions)
+            return
+    raise ConfigurationError(f'{what} is {versions!r}. Write a range such as ">=1.2,<3".')
+
+
+def describe(versions: str) -> str:
+    """`>=1.24,<2.5` as "1.24 to 2.4". A range of another form stays as it is."""
+    ends = {each.operator: each.version for each in SpecifierSet(versions)}
+    major, _, minor = ends.get("<", "").partition(".")
+    if ends.keys() != {">=", "<"} or not minor.isdecimal() or int(minor) == 0:
+        return versions
+    return " to ".join(dict.fromkeys([ends[">="], f"{major}.{int(minor) - 1}"]))
+
+
+# Reading metadata takes milliseconds. The answers hold for as long as the path is the same.
+@functools.lru_cache(512)
+def _distributions(name: str, _path: tuple[str, ...]) -> tuple[metadata.Distribution, ...]:
+    found = []
+    for each in (name, f"{name}-slim"):
+        with suppress(metadata.PackageNotFoundError):
+            found.append(metadata.distribution(each))
+    return tuple(found)
+
+
+@functools.lru_cache(512)
+def _installed(name: str, path: tuple[str, ...]) -> str | None:
+    return next((each.version for each in _distributions(name, path)), None)
+
+
+@functools.lru_cache(512)
+def _is_in(version: str | None, versions: str) -> bool:
+    try:
+        release = Version(version or _NEWER_THAN_ANY).base_version
+    except InvalidVersion:
+        release = _NEWER_THAN_ANY
+    return release in SpecifierSet(versions)

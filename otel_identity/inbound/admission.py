@@ -1,0 +1,78 @@
+"""Let a request in. ASGI, WSGI, gRPC, MCP and `caller_from` all take this one step."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Self
+
+from opentelemetry.context import Context
+
+from otel_identity.errors import AuthRequiredError, CallerNotAllowedError, Reason, RefusalError
+from otel_identity.inbound.policy import Policy
+from otel_identity.inbound.request import OVER, Request
+from otel_identity.session.binding import Binding
+from otel_identity.telemetry import logs
+from otel_identity.wire import last_responses
+
+
+class Admission:
+    """A `with` block in which the request is the unit of work. It is anonymous until `identify`.
+
+    `outer` is the context that middleware made for this request. `guarded` says that one of our
+    middlewares is in its path.
+    """
+
+    def __init__(self, request: Request, outer: Context, *, guarded: bool = False) -> None:
+        self.request = request
+        self._block = request.block(outer, guarded=guarded)
+        self._responses = last_responses.LastResponses()
+
+    async def identify(self, policy: Policy) -> Binding:
+        """Verify the caller, and bind them for the rest of the block."""
+        verdict = await self.request.caller.judge(policy)
+        self.request.begin()
+        return verdict
+
+    def __enter__(self) -> Self:
+        self._block.__enter__()
+        self._reset = last_responses.current.set(self._responses)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: object, *_rest: object) -> None:
+        try:
+            if isinstance(error, Exception):
+                logs.label_error(error, self.request.binding)
+            self._finish()
+        finally:
+            with suppress(ValueError):  # An abandoned generator is closed in another context.
+                last_responses.current.reset(self._reset)
+            self._block.__exit__(kind)
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """In place of `with`, for a request that runs in separate steps. Call `end` last."""
+        reset = last_responses.current.set(self._responses)
+        try:
+            with self._block.turn():
+                yield
+        except Exception as error:
+            logs.label_error(error, self.request.binding)
+            raise
+        finally:
+            last_responses.current.reset(reset)
+
+    def end(self) -> None:
+        self._finish()
+        self._block.end()
+
+    def _finish(self) -> None:
+        self.request.advance(OVER)
+        self.request.report()
+
+
+def rejection(verdict: Binding, policy: Policy, *, require_auth: bool) -> RefusalError | None:
+    """Why this caller may not come in, or None if they may."""
+    if verdict.identity is not None:
+        return None if policy.allows(verdict.identity) else CallerNotAllowedError()
+    if verdict.reason is Reason.CALLER_NOT_ALLOWED:
+        return CallerNotAllowedError()
+    return AuthRequiredError() if require_auth else None

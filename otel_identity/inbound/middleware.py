@@ -1,0 +1,60 @@
+"""What the ASGI and the WSGI middleware share: their options, and what they decide."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from otel_identity.errors import RefusalError
+from otel_identity.inbound.admission import rejection
+from otel_identity.inbound.apps import OurMiddleware
+from otel_identity.inbound.gate import EXEMPT_PATHS, Gate
+from otel_identity.inbound.policy import checked_policy
+from otel_identity.inbound.request import Request
+from otel_identity.tokens.authenticator import Authenticator
+from otel_identity.tokens.revocation import RevocationCheck
+
+
+class Middleware(OurMiddleware):
+    def __init__(
+        self,
+        app: Any,
+        authenticator: Authenticator | None = None,
+        *,
+        require_auth: bool | None = True,
+        exempt_paths: Iterable[str] | None = EXEMPT_PATHS,
+        exempt_prefixes: Iterable[str] | None = (),
+        accept_baggage_token: bool | None = None,
+        is_revoked: RevocationCheck | None = None,
+        resource_metadata: Mapping[str, Any] | None = None,
+        publish_jwks: bool | None = None,
+        also_exempt: Iterable[str] | None = (),
+        callers: Iterable[str] | None = None,
+    ) -> None:
+        self._wrap(app)
+        self._policy = checked_policy(authenticator, accept_baggage_token, is_revoked, callers)
+        self._gate = Gate(
+            require_auth=require_auth,
+            exempt_paths=exempt_paths,
+            also_exempt=also_exempt,
+            exempt_prefixes=exempt_prefixes,
+            resource_metadata=resource_metadata,
+            publish_jwks=publish_jwks,
+        )
+
+    def _wrap(self, app: Any) -> None:
+        """Check that `app` is of the right kind, and keep it."""
+        raise NotImplementedError
+
+    def _own_answer(
+        self, request: Request, method: str | None, paths: list[str], full_path: str
+    ) -> Mapping[str, Any] | RefusalError | None:
+        """A public document or a refusal. None lets the request through to the application.
+
+        `paths` are those that the application may route by, the likeliest first.
+        """
+        gate = self._gate
+        request.pass_gate(gate)
+        request.follow()
+        if method in ("GET", "HEAD") and (document := gate.document_at(paths[0], full_path)):
+            return document
+        refusal = rejection(request.caller.verdict, self._policy, require_auth=gate.require_auth)
+        return refusal if refusal and not all(map(gate.is_exempt, paths)) else None

@@ -1,0 +1,69 @@
+"""Which of our integrations to load when the application imports a module."""
+
+import importlib
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from otel_identity.extension import Integration, registry
+from otel_identity.integrations import _extras, _vendors
+
+
+class Entry(NamedTuple):
+    module: str  # in this package; it has a list named INTEGRATIONS
+    names: str  # of those integrations, separated by spaces
+    imports: str  # the modules that call for them
+
+
+_OTEL = "opentelemetry.instrumentation"
+
+CATALOG = [
+    Entry("a2a_sdk._declaration", "a2a-sdk", "a2a"),
+    Entry("aiohttp", "aiohttp", f"aiohttp {_OTEL}.aiohttp_client"),
+    Entry("anyio", "anyio", "anyio"),
+    Entry("celery._declaration", "celery", "celery"),
+    Entry("channels", "channels", "channels.auth"),
+    Entry("datadog", "datadog", "ddtrace"),
+    Entry("django", "django", "django"),
+    Entry("fasta2a._declaration", "fasta2a", "fasta2a"),
+    Entry("fastapi", "fastapi fastapi-exporter", "fastapi"),
+    Entry("fastmcp._declaration", "fastmcp fastmcp-tasks", "fastmcp fastmcp_tasks"),
+    Entry("flask", "flask", "flask"),
+    Entry("gevent", "gevent", "gevent"),
+    Entry("grpc._declaration", "grpc", "grpc"),
+    Entry("gunicorn", "gunicorn", "gunicorn"),
+    Entry("httpx", "httpx httpx2 httpx-spans", f"httpx httpx2 httpcore httpcore2 {_OTEL}.httpx"),
+    Entry("langfuse", "langfuse", "langfuse"),
+    Entry("litestar", "litestar", "litestar"),
+    Entry("logfire", "logfire", "logfire"),
+    Entry("logging", "logging", "logging"),
+    Entry("loguru", "loguru", ""),
+    Entry("mcp", "mcp-client mcp-server mcp-cache", "mcp"),
+    Entry(
+        "opentelemetry",
+        "context header-capture late-provider span-start asgi wsgi",
+        "opentelemetry",
+    ),
+    Entry("pydantic_ai._declaration", "pydantic-ai", "pydantic_ai"),
+    Entry("sentry", "sentry", "sentry_sdk"),
+    Entry("starlette", "starlette", "starlette"),
+    Entry("structlog", "structlog", ""),
+    Entry("temporal._declaration", "temporal", ""),
+    Entry("threading", "threads", "threading"),
+    Entry("urllib", "urllib", f"urllib.request {_OTEL}.urllib"),
+    Entry("urllib3", "urllib3", f"urllib3 requests {_OTEL}.urllib3 {_OTEL}.requests"),
+]
+
+
+def install() -> None:
+    for entry in CATALOG:
+        registry.add_lazily(entry.names.split(), entry.imports.split(), partial(load, entry))
+    for answer in _vendors.ANSWERS:
+        answer.add()
+
+
+def load(entry: Entry) -> Sequence[Integration]:
+    with _extras.declarations_only():
+        module = importlib.import_module(f"{__package__}.{entry.module}")
+    integrations: Sequence[Integration] = module.INTEGRATIONS
+    return integrations

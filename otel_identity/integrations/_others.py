@@ -1,0 +1,26 @@
+"""What `doctor` says about libraries that have no integration of their own."""
+
+from otel_identity.extension.declarations import NOT_COVERED, Advice, one_step
+
+_AGENTS = Advice("framework", relies_on=("mcp-client",))
+_CLIENT = Advice("client", NOT_COVERED, "send headers_for(url) (docs/own-integration.md)")
+_SERVER = Advice("server", NOT_COVERED, "use caller_from(headers) (docs/own-integration.md)")
+_JOBS = Advice("jobs", NOT_COVERED, "use seal() and resume() (docs/jobs.md)")
+
+# By distribution.
+OTHERS = {
+    "requests": Advice("client", relies_on=("urllib3",)),
+    **dict.fromkeys(("pycurl", "curl-cffi", "httplib2", "niquests", "websockets"), _CLIENT),
+    "uvicorn": Advice("server"),
+    **dict.fromkeys(("tornado", "sanic"), _SERVER),
+    "quart": one_step("server", "wrap the app in AuthMiddleware; untested", "servers"),
+    **dict.fromkeys(
+        ("falcon", "bottle", "pyramid"),
+        one_step("server", "wrap the app in WSGIAuthMiddleware; untested", "servers"),
+    ),
+    **dict.fromkeys(("langchain", "langchain-mcp-adapters", "langgraph", "crewai"), _AGENTS),
+    **dict.fromkeys(("openai-agents", "google-adk", "strands-agents"), _AGENTS),
+    "agent-framework-core": _AGENTS,
+    "dramatiq": one_step("jobs", "copy the recipe's middleware", "job-recipes"),
+    **dict.fromkeys(("rq", "arq", "huey", "taskiq"), _JOBS),
+}

@@ -1,0 +1,138 @@
+"""The executor and the call context that an application gives to the SDK."""
+
+from typing import TYPE_CHECKING, Any
+
+from a2a.auth.user import User
+from a2a.server.agent_execution import AgentExecutor, RequestContext
+from a2a.server.context import ServerCallContext
+from a2a.server.events import Event, EventQueue
+from a2a.server.tasks import TaskUpdater
+from a2a.types import Part, Task, TaskState, TaskStatus, TaskStatusUpdateEvent
+from google.protobuf.json_format import MessageToDict
+from starlette.requests import Request
+
+from otel_identity.errors import AuthRequiredError, RefusalError
+from otel_identity.extension import patcher, versions
+from otel_identity.integrations._a2a import is_rejection, owner
+from otel_identity.session.users import get_user_id
+from otel_identity.session.work import Block, inherited_binding
+from otel_identity.wire import last_responses, refusals
+from otel_identity.wire.failed_calls import as_refusal
+
+_IS_0_3 = versions.is_in(versions.installed("a2a-sdk"), "<1")
+
+if TYPE_CHECKING or not _IS_0_3:
+    from a2a.server.routes.common import (
+        DefaultServerCallContextBuilder,
+        ServerCallContextBuilder,
+    )
+
+    _Queue = EventQueue
+else:
+    from a2a.server.apps.jsonrpc import CallContextBuilder as ServerCallContextBuilder
+    from a2a.server.apps.jsonrpc.jsonrpc_app import (
+        DefaultCallContextBuilder as DefaultServerCallContextBuilder,
+    )
+
+    _Queue = object  # Its EventQueue is no interface: each method works on a state of its own.
+
+
+def protect(executor: AgentExecutor) -> tuple[AgentExecutor, ServerCallContextBuilder]:
+    """The executor to give the request handler, and the `context_builder` to give every route."""
+    patcher.enable("a2a-sdk")  # On 0.3, no task has an owner without it.
+    return _RefusingExecutor(executor), _ContextBuilder()
+
+
+def raise_for_refusal(task: Task | TaskStatusUpdateEvent) -> None:
+    """Raise the refusal that another agent's task ended in, so that ours ends the same way."""
+    if task.status.state == _state("auth_required"):
+        raise AuthRequiredError
+    if task.status.state == _state("rejected") and task.status.message is not None:
+        data = task.status.message.metadata
+        if refusal := refusals.from_data(data if _IS_0_3 else MessageToDict(data)):
+            raise refusal
+
+
+def _state(name: str) -> Any:
+    return getattr(TaskState, name if _IS_0_3 else f"TASK_STATE_{name.upper()}")
+
+
+class _Owner(User):
+    """The SDK's stores file every task and push configuration under `user_name`."""
+
+    def __init__(self) -> None:
+        self._name = owner()
+        self._is_authenticated = get_user_id() is not None
+
+    @property
+    def is_authenticated(self) -> bool:
+        return self._is_authenticated
+
+    @property
+    def user_name(self) -> str:
+        return self._name
+
+
+class _ContextBuilder(DefaultServerCallContextBuilder):
+    def build(self, request: Request) -> ServerCallContext:
+        if hasattr(request, "invocation_metadata"):
+            # Imported late, as it needs grpcio.
+            from otel_identity.integrations.a2a_sdk._grpc import call_context
+
+            return call_context(request, _Owner())
+        context = super().build(request)
+        # The context stays with the task for as long as that is active, and has a full repr.
+        context.state["headers"].pop("authorization", None)
+        context.user = _Owner()
+        return context
+
+    def build_user(self, request: Request) -> User:
+        return _Owner()
+
+
+class _WatchedQueue(_Queue):
+    def __init__(self, inner: EventQueue) -> None:
+        self._inner = inner
+        self.has_task = False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
+
+    async def enqueue_event(self, event: Event) -> None:
+        self.has_task |= isinstance(event, Task)
+        await self._inner.enqueue_event(event)
+
+
+class _RefusingExecutor(AgentExecutor):
+    """The SDK runs each message in its sender's context, often after their request has ended."""
+
+    def __init__(self, inner: AgentExecutor) -> None:
+        self._inner = inner
+
+    async def execute(self, context: RequestContext, event_queue: EventQueue) -> None:
+        queue = _WatchedQueue(event_queue)
+        with Block(inherited_binding()), last_responses.watching():
+            try:
+                await self._inner.execute(context, queue)
+            except Exception as error:
+                refusal = as_refusal(error)
+                if refusal is None:
+                    raise
+                await _refuse(context, queue, refusal)
+
+    async def cancel(self, context: RequestContext, event_queue: EventQueue) -> None:
+        with Block(inherited_binding()):
+            await self._inner.cancel(context, event_queue)
+
+
+async def _refuse(context: RequestContext, queue: _WatchedQueue, refusal: RefusalError) -> None:
+    updater = TaskUpdater(queue, context.task_id or "", context.context_id or "")
+    if context.current_task is None and not queue.has_task:
+        status = TaskStatus(state=_state("submitted"))
+        history = [context.message] if context.message else []
+        await queue.enqueue_event(
+            Task(id=updater.task_id, context_id=updater.context_id, status=status, history=history)
+        )
+    text = Part(text=refusals.to_text(refusal))
+    message = updater.new_agent_message([text], refusals.to_data(refusal))
+    await (updater.reject if is_rejection(refusal) else updater.requires_auth)(message)

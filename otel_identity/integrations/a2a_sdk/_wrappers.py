@@ -1,0 +1,157 @@
+"""What `instrument()` wraps in a2a-sdk, for servers that have no `protect`, such as ADK's.
+
+The SDK's hooks are arguments of its request handler, and frameworks build that themselves.
+"""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import wrapt
+
+from otel_identity import notices
+from otel_identity.inbound.owner import owner_of
+from otel_identity.session.binding import Binding
+from otel_identity.session.users import get_user_id, without_user
+from otel_identity.session.work import Block, inherited_binding
+
+Call = Callable[..., Awaitable[Any]]
+
+_OWNER = "otel_identity.owner"  # in a stored task's metadata: a stored format
+_senders: WeakKeyDictionary[Any, Binding | None] = WeakKeyDictionary()
+
+
+def with_no_user(send: Call) -> Call:
+    """A client chose the URL, so that its host is trusted says nothing about what listens there."""
+
+    async def wrapper(*args: Any, **kwargs: Any) -> Any:
+        with without_user():
+            return await send(*args, **kwargs)
+
+    return wrapper
+
+
+def run_as_its_sender(run: Call) -> Call:
+    """An execution is a unit of work: a request that does not wait for it ends first."""
+
+    async def wrapper(handler: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
+        with Block(inherited_binding()):
+            _warn_of_sharing(handler.agent_executor, request)
+            return await run(handler, request, *args, **kwargs)
+
+    return wrapper
+
+
+def note_its_sender(enqueue: Call) -> Call:
+    """Early 1.x runs every message of a task in the context of the request that began it."""
+
+    async def wrapper(task: Any, request_context: Any) -> Any:
+        _senders[request_context] = inherited_binding()
+        return await enqueue(task, request_context)
+
+    return wrapper
+
+
+def check_the_owner(get_or_create: Call) -> Call:
+    """Early 1.x hands a task that is active to anyone who subscribes to it or cancels it."""
+
+    async def wrapper(registry: Any, task_id: str, call_context: Any, **options: Any) -> Any:
+        from a2a.utils.errors import TaskNotFoundError
+
+        if not options.get("create_task_if_missing"):
+            if await registry._task_store.get(task_id, call_context) is None:
+                raise TaskNotFoundError
+        return await get_or_create(registry, task_id, call_context, **options)
+
+    return wrapper
+
+
+def sender_with_no_user(name: str) -> property:
+    return _seen_through(_Sender, name)
+
+
+def executor_as_its_sender(name: str) -> property:
+    return _seen_through(_Executor, name)
+
+
+def store_for_each_owner(name: str) -> property:
+    return _seen_through(_OwnedStore, name)
+
+
+class _View(wrapt.ObjectProxy):  # type: ignore[type-arg]
+    """The application's own object, of any class, with a method or two replaced."""
+
+
+class _Sender(_View):
+    async def send_notification(self, *args: Any, **kwargs: Any) -> Any:
+        return await with_no_user(self.__wrapped__.send_notification)(*args, **kwargs)
+
+
+class _Executor(_View):
+    async def execute(self, request: Any, *args: Any, **kwargs: Any) -> Any:
+        with Block(_senders.pop(request, inherited_binding())):
+            _warn_of_sharing(self.__wrapped__, request)
+            return await self.__wrapped__.execute(request, *args, **kwargs)
+
+
+class _OwnedStore(_View):
+    """0.3's stores know no owner. Every method of its handler begins by loading the task."""
+
+    async def save(self, task: Any, *args: Any, **kwargs: Any) -> None:
+        await self.__wrapped__.save(_owned_by(task, _owner(*args, **kwargs)), *args, **kwargs)
+
+    async def get(self, task_id: str, *args: Any, **kwargs: Any) -> Any:
+        task = await self.__wrapped__.get(task_id, *args, **kwargs)
+        if task is None or (task.metadata or {}).get(_OWNER, "") != _owner(*args, **kwargs):
+            return None
+        return _owned_by(task, "")
+
+
+def _owner(context: Any = None) -> str:
+    """As 1.x has it: the call's `user_name`, which is empty for an anonymous caller."""
+    if context is not None:
+        return str(context.user.user_name)
+    binding = inherited_binding()
+    return owner_of(binding.identity.user_id) if binding and binding.identity else ""
+
+
+def _owned_by(task: Any, owner: str) -> Any:
+    if not owner and _OWNER not in (task.metadata or ()):
+        return task
+    metadata = {key: value for key, value in (task.metadata or {}).items() if key != _OWNER}
+    if owner:
+        metadata[_OWNER] = owner
+    return task.model_copy(update={"metadata": metadata or None})
+
+
+def _seen_through(view: type[_View], name: str) -> property:
+    def get(instance: Any) -> Any:
+        try:
+            value = vars(instance)[name]
+        except KeyError:
+            raise AttributeError(name) from None
+        return value if value is None or type(value) is view else view(value)
+
+    def set_(instance: Any, value: Any) -> None:
+        vars(instance)[name] = value
+
+    return property(get, set_)
+
+
+def _warn_of_sharing(executor: Any, request: Any) -> None:
+    if get_user_id() is None:
+        return
+    context = getattr(request, "call_context", None)
+    if context is not None and not context.user.user_name:
+        notices.warn_once(
+            "a2a owner",
+            "a2a-sdk does not know this task's user, so other users can read the task. Put "
+            'AuthMiddleware around the application, and let nothing replace its scope["user"] '
+            "with an anonymous one.",
+        )
+    if any(each.__module__.startswith("strands.") for each in type(executor).__mro__):
+        notices.warn_once(
+            "a2a strands",
+            "Strands keeps a conversation under the context id that a client sends, so a user who "
+            "knows another's context id joins that conversation. Treat context ids as secrets.",
+        )

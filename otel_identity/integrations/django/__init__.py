@@ -1,0 +1,66 @@
+"""Django: each request knows its caller, a view's user is the request's, a refusal is no 500."""
+
+import sys
+from collections.abc import Callable
+
+from otel_identity.extension import Patch
+from otel_identity.extension.declarations import Advice, BuiltIn
+from otel_identity.inbound.asgi import frameworks as asgi
+from otel_identity.inbound.asgi.middleware import ROOT_PATHS
+from otel_identity.inbound.views import adopt_bound_user
+from otel_identity.inbound.wsgi import frameworks as wsgi
+from otel_identity.integrations._lookup import is_instance
+from otel_identity.integrations.django import responses, test_client
+
+_HANDLERS = "django.core.handlers"
+
+
+def _root_path(layer: object) -> Callable[[], str] | None:
+    if is_instance(layer, f"{_HANDLERS}.asgi", "ASGIHandler"):
+        return lambda: str(sys.modules["django.conf"].settings.FORCE_SCRIPT_NAME or "")
+    return None
+
+
+INTEGRATIONS = [
+    BuiltIn(
+        "django",
+        distribution="django",
+        tested=">=5.2,<5.3",
+        patches=[
+            Patch(
+                f"{_HANDLERS}.wsgi:WSGIHandler.__call__", wsgi.wrap_application, protects="security"
+            ),
+            Patch(
+                f"{_HANDLERS}.asgi:ASGIHandler.__call__", asgi.wrap_application, protects="security"
+            ),
+            Patch(
+                f"{_HANDLERS}.base:BaseHandler.resolve_request",
+                adopt_bound_user,
+                protects="propagation",
+            ),
+            Patch(
+                f"{_HANDLERS}.base:BaseHandler.check_response",
+                adopt_bound_user,
+                protects="propagation",
+            ),
+            Patch(
+                f"{_HANDLERS}.exception:response_for_exception",
+                responses.answer_refusals,
+                protects="propagation",
+            ),
+            Patch(
+                "django.test.client:ClientHandler.__call__",
+                test_client.wrap_handler,
+                protects="propagation",
+            ),
+            Patch(
+                "django.test.client:AsyncClientHandler.__call__",
+                test_client.wrap_async_handler,
+                protects="propagation",
+            ),
+        ],
+        cors=responses.ask_cors,
+        doctor=Advice("server"),
+        hooks=[ROOT_PATHS.answer(_root_path)],
+    )
+]

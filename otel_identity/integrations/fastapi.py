@@ -1,0 +1,98 @@
+"""FastAPI: each request knows its caller, and a user whom a dependency binds is the request's."""
+
+import sys
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+from otel_identity.extension import Patch
+from otel_identity.extension.declarations import Advice, BuiltIn
+from otel_identity.inbound.asgi.edge import SPAN_MARKS
+from otel_identity.inbound.request import OPEN, current_request
+from otel_identity.integrations import starlette
+from otel_identity.session.work import attach_user, bound_user
+
+Call = Callable[..., Awaitable[Any]]
+
+_TESTED = ">=0.141,<0.169"
+_TELEMETRY = "fastapi.telemetry._runtime"
+
+
+def _settle_after_dependencies(solve: Call) -> Call:
+    async def wrapper(*args: Any, **kwargs: Any) -> Any:
+        request, before = current_request(), bound_user()
+        try:
+            return await solve(*args, **kwargs)
+        finally:
+            if request is not None and bound_user() is not before:
+                request.settle()
+
+    return wrapper
+
+
+def _keep_user_past_span(
+    operation: Callable[..., AbstractContextManager[Any]],
+) -> Callable[..., Any]:
+    @contextmanager
+    def wrapper(*args: Any, **kwargs: Any) -> Iterator[Any]:
+        bound, request = bound_user(), current_request()
+        # After the response, a background task's user is its own.
+        keeps = request is not None and request.stage is OPEN
+        try:
+            with operation(*args, **kwargs) as value:
+                try:
+                    yield value
+                finally:
+                    bound = bound_user()
+        finally:
+            if keeps and bound_user() is not bound:
+                attach_user(bound)
+
+    return wrapper
+
+
+def _prevent_second_exporter() -> None:
+    """FastAPI would add an OTLP exporter of its own, and every span would be sent twice."""
+    from otel_identity.telemetry import provider  # Late, because it loads the SDK.
+
+    configured = getattr(sys.modules[_TELEMETRY], "_configured", [])
+    for each in provider.exporting:
+        if ("TRACES", each) not in configured:
+            configured.append(("TRACES", each))
+
+
+INTEGRATIONS = [
+    BuiltIn(
+        "fastapi",
+        distribution="fastapi",
+        tested=_TESTED,
+        patches=[
+            # Starlette's own patch would come after FastAPI's server span.
+            Patch(
+                "fastapi.applications:FastAPI.__call__",
+                starlette.wrap_application,
+                protects="security",
+            ),
+            Patch(
+                "fastapi.routing:solve_dependencies",
+                _settle_after_dependencies,
+                protects="propagation",
+            ),
+            Patch(
+                "fastapi.telemetry._api:_traced_operation",
+                _keep_user_past_span,
+                protects="propagation",
+                versions=">=0.142",
+            ),
+        ],
+        doctor=Advice("server"),
+        hooks=[SPAN_MARKS.answer(("fastapi.telemetry", None))],
+    ),
+    BuiltIn(
+        "fastapi-exporter",
+        distribution="fastapi",
+        tested=_TESTED,
+        doctor=None,
+        on_import={_TELEMETRY: _prevent_second_exporter},
+    ),
+]

@@ -1,0 +1,126 @@
+"""What we patch in FastMCP, and what the MCP SDK's integration must know about it."""
+
+import sys
+from typing import Any
+
+from otel_identity.errors import InsufficientScopeError
+from otel_identity.extension import Patch
+from otel_identity.extension.declarations import AttributePatch, BuiltIn, one_step
+from otel_identity.integrations._lookup import is_instance
+from otel_identity.integrations.fastmcp import _tasks
+from otel_identity.integrations.mcp import access, caches, errors, server_v1, server_v2, serving
+
+OLDEST = "2.14"
+
+_V4 = ">=4"
+_CACHING = "fastmcp.server.middleware.caching:ResponseCachingMiddleware"
+_CACHED_CALLS = "list_tools list_resources list_prompts read_resource get_prompt call_tool".split()
+_PROXY = "fastmcp.server.providers.proxy:ProxyProvider"
+_ADVICE = one_step("framework", "in a server, add AuthSessionMiddleware", "mcp")._replace(
+    relies_on=("mcp-client", "mcp-server"),
+    oldest=OLDEST,
+    environment=(("FASTMCP_CHECK_FOR_UPDATES", "off"),),
+)
+
+
+def _read_refusal(error: Any) -> BaseException | None:
+    if is_instance(error, "fastmcp.exceptions", "InsufficientScopeError"):
+        return InsufficientScopeError(*error.required_scopes)
+    return errors.wrapped_by("fastmcp.", error)
+
+
+def _options_of(server: object) -> serving.Options | None:
+    return next(_tasks.our_middleware(getattr(server, "fastmcp", None)), None)
+
+
+def _request_variable() -> Any:
+    """FastMCP reads it for a message with no request. On 1.x it has the session's first."""
+    return getattr(sys.modules.get("fastmcp.server.http"), "_current_http_request", None)
+
+
+def _access_token_class() -> Any:
+    return getattr(sys.modules.get("fastmcp.server.auth"), "AccessToken", None)
+
+
+def _snapshot_patches(module: str, versions: str) -> list[Patch]:
+    return [
+        Patch(
+            f"{module}:TaskContextSnapshot.save",
+            _tasks.save_a_seal,
+            protects="security",
+            versions=versions,
+        ),
+        Patch(
+            f"{module}:restore_task_snapshot",
+            _tasks.resume_from_seal,
+            protects="security",
+            versions=versions,
+        ),
+    ]
+
+
+INTEGRATIONS = [
+    BuiltIn(
+        "fastmcp",
+        distribution="fastmcp",
+        tested=f">={OLDEST},<4.3",
+        patches=[
+            Patch(
+                "fastmcp.server.server:FastMCP.call_tool",
+                server_v2.pass_refusals,
+                protects="propagation",
+                versions=_V4,
+            ),
+            # From 3.4, FastMCP keys these by the access token, which names our user.
+            *(
+                AttributePatch(
+                    f"{_CACHING}._{call}_cache",
+                    caches.store_keyed_by_user,
+                    protects="security",
+                    versions=">=2.13,<3.4",
+                )
+                for call in _CACHED_CALLS
+            ),
+            *(
+                AttributePatch(
+                    f"{_PROXY}._{kind}_cache",
+                    caches.list_for_each_user,
+                    protects="security",
+                    versions=">=3.2",
+                )
+                for kind in ("tools", "resources", "templates", "prompts")
+            ),
+        ],
+        read_refusal=_read_refusal,
+        doctor=_ADVICE,
+        hooks=[
+            serving.SERVER_OPTIONS.answer(_options_of),
+            serving.REQUEST_VARIABLES.answer(_request_variable),
+            access.ACCESS_TOKEN_CLASSES.answer(_access_token_class),
+            server_v1.PREPARES_PARAMS.answer(_tasks.keep_in_foreground),
+        ],
+    ),
+    BuiltIn(
+        "fastmcp-tasks",
+        distribution="fastmcp",
+        tested=">=3.4,<4.2",
+        patches=[
+            *_snapshot_patches("fastmcp.server.tasks.context", f"{_tasks.HAS_SNAPSHOTS},<4"),
+            *_snapshot_patches("fastmcp_tasks.context", _V4),
+            Patch(
+                "fastmcp_tasks.lifespan:docket_lifespan",
+                _tasks.check_keys,
+                protects="propagation",
+                versions=_V4,
+            ),
+            Patch(
+                "fastmcp_tasks.extension:create_task",
+                _tasks.ask_mounted_servers,
+                protects="security",
+                versions=_V4,
+            ),
+        ],
+        doctor=_ADVICE,
+        started_by=(),
+    ),
+]

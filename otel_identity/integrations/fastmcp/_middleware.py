@@ -1,0 +1,108 @@
+"""The middleware that an application adds to its FastMCP server."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from contextvars import ContextVar
+from typing import Any
+
+from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
+from opentelemetry import trace
+
+from otel_identity import settings
+from otel_identity.errors import ConfigurationError
+from otel_identity.extension import patcher
+from otel_identity.inbound.admission import rejection
+from otel_identity.inbound.policy import checked_policy
+from otel_identity.integrations.fastmcp import _tasks
+from otel_identity.integrations.mcp import errors, messages, serving
+from otel_identity.session.binding import ANONYMOUS
+from otel_identity.session.tagging import tag
+from otel_identity.session.work import current_binding
+from otel_identity.tokens.authenticator import bearer_token
+from otel_identity.tokens.claim_mapping import ClaimMapping
+from otel_identity.wire import peer
+
+# A shared client connects before it has a user, and PydanticAI lists tools outside its call hook.
+_OPEN_METHODS = frozenset(
+    {"initialize", "server/discover", "ping", "logging/setLevel", "tools/list"}
+)
+_PLAIN = ClaimMapping()
+# The message that an AuthSessionMiddleware further out has seen, and its arrival.
+_seen: ContextVar[tuple[object, object]] = ContextVar("otel_identity_fastmcp", default=(None, None))
+
+
+class AuthSessionMiddleware(Middleware, serving.Options):
+    """Binds each MCP message's caller, over HTTP and stdio. Add it before any other middleware.
+
+    With `require_auth`, an anonymous client can only connect and list the tools.
+    `claim_mapping` reads the token that FastMCP's own `auth=` has verified. `callers` are the
+    only services that may call.
+    """
+
+    def __init__(
+        self,
+        *,
+        require_auth: bool | None = True,
+        claim_mapping: ClaimMapping | None = None,
+        callers: Iterable[str] | None = None,
+    ) -> None:
+        self._policy = checked_policy(callers=callers)
+        self._require_auth = require_auth is None or require_auth
+        self._claim_mapping = claim_mapping or _PLAIN
+        patcher.enable("mcp-server")
+        patcher.enable("fastmcp-tasks")
+        _tasks.decide_where_tasks_run(is_skipped="fastmcp-tasks" in settings.current().skip)
+
+    async def on_message(
+        self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]
+    ) -> Any:
+        message = context.fastmcp_context.request_context if context.fastmcp_context else None
+        arrival, (seen, seen_arrival) = serving.current.get(), _seen.get()
+        with ExitStack() as stack:
+            # Otherwise it is the application's own call, or a mounted server's turn.
+            if message is not None and message is not seen:
+                if arrival is None or arrival is seen_arrival:
+                    arrival = await self._judge_alone(message, context.message)
+                    stack.enter_context(serving.handling(arrival))
+                _hide_bearer(arrival)
+                stack.callback(_seen.reset, _seen.set((message, arrival)))
+                stack.enter_context(errors.refusals_as_errors())
+                stack.enter_context(peer.no_trust())
+            if arrival and arrival.mapping and self._claim_mapping not in (arrival.mapping, _PLAIN):
+                raise ConfigurationError(
+                    "Give claim_mapping to the AuthSessionMiddleware of the server that has auth=, "
+                    "not only to one that it mounts."
+                )
+            if context.type != "notification":
+                self._admit(is_open=context.method in _OPEN_METHODS)
+            return await call_next(context)
+
+    def _admit(self, *, is_open: bool = False) -> None:
+        binding = current_binding()
+        user = binding if binding and binding.identity else ANONYMOUS
+        if refusal := rejection(
+            user, self._policy, require_auth=self._require_auth and not is_open
+        ):
+            if arrival := serving.current.get():
+                arrival.caller.report(required=True)
+            raise refusal
+
+    async def _judge_alone(self, message: Any, params: Any) -> serving.Arrival:
+        """Where the `mcp-server` integration is skipped, or `uninstrument()` has taken it off."""
+        arrival = await serving.judge(message.request, _as_dict(message.meta), self)
+        params = getattr(params, "params", params)
+        serving.forget_token(messages.meta_of(params) or _as_dict(getattr(params, "meta", None)))
+        tag(trace.get_current_span(), arrival.binding)  # FastMCP has started its span already.
+        return arrival
+
+
+def _as_dict(meta: Any) -> dict[str, Any]:
+    """On `mcp` 1.x it is a model."""
+    return meta if isinstance(meta, dict) else getattr(meta, "model_extra", None) or {}
+
+
+def _hide_bearer(arrival: serving.Arrival) -> None:
+    """Proxies and `from_openapi` would send it on to any host."""
+    if arrival.request is not None and bearer_token(arrival.caller.by_name):
+        visible = arrival.request.headers._list
+        visible[:] = [item for item in visible if item[0].lower() != b"authorization"]

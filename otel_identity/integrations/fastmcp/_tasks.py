@@ -1,0 +1,164 @@
+"""FastMCP's background tasks: a seal in the stored snapshot, in place of any credential.
+
+FastMCP has no hook at the moments that matter, so we wrap its own functions. They are in the
+`fastmcp_tasks` package from FastMCP 4 on, and in `fastmcp.server.tasks` before.
+"""
+
+import dataclasses
+import importlib
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
+from contextlib import asynccontextmanager
+from typing import Any
+
+from otel_identity import jobs, notices
+from otel_identity.extension import versions
+from otel_identity.integrations.mcp import access, errors, serving
+from otel_identity.session.users import get_identity
+from otel_identity.session.work import Block
+from otel_identity.telemetry.redaction import scrub
+from otel_identity.tokens import seals, waiting
+
+HAS_SNAPSHOTS = ">=3.4"  # Without them, a task has no place for a seal.
+
+# Stored among the snapshot's headers, which are its only free-form part.
+_HEADER = "otel-identity-seal"
+_SECRET_NAME = re.compile(r"auth|cookie|token|key|secret|pass|cred|sign|jwt|assert|sess|csrf|oidc")
+_HARMLESS = ("mcp-session-id", "x-session-id", "idempotency-key")
+
+_run_at_once = False
+
+
+def decide_where_tasks_run(*, is_skipped: bool) -> None:
+    """For every server at once, because it is the root that queues a mounted server's task."""
+    global _run_at_once
+    _run_at_once = not (is_skipped or versions.is_in(versions.installed("fastmcp"), HAS_SNAPSHOTS))
+
+
+def keep_in_foreground(session: Any, params: Any) -> None:
+    if (
+        _run_at_once
+        and hasattr(session, "fastmcp")
+        and params
+        and params.pop("task", None) is not None
+    ):
+        notices.warn_once(
+            "foreground",
+            "This FastMCP cannot store a background task's user, so its tasks run at once, in "
+            "their request. FastMCP 3.4 and later can.",
+        )
+
+
+def save_a_seal(save: Callable[..., Awaitable[None]]) -> Callable[..., Awaitable[None]]:
+    async def wrapper(
+        snapshot: Any, docket: Any, task_scope: Any, task_id: str, *args: Any, **kwargs: Any
+    ) -> None:
+        headers = _without_credentials(snapshot.http_headers or {})
+        headers.pop(_HEADER, None)  # A client can send a header of any name.
+        if get_identity() is not None:
+            headers[_HEADER] = jobs.seal(_job_id(task_id))
+        snapshot = dataclasses.replace(
+            snapshot, access_token_json=None, http_headers=headers or None
+        )
+        await save(snapshot, docket, task_scope, task_id, *args, **kwargs)
+
+    return wrapper
+
+
+def resume_from_seal(restore: Callable[[str], Awaitable[None]]) -> Callable[[str], Any]:
+    """Docket holds a dependency that is a context manager open while the task runs."""
+
+    @asynccontextmanager
+    async def wrapper(key: str) -> AsyncIterator[None]:
+        from mcp.server.auth.middleware.auth_context import auth_context_var
+
+        # An in-memory worker may have been started during a user's message.
+        serving.current.set(None)
+        auth_context_var.set(None)
+        with Block(None):
+            await restore(key)
+            snapshots = importlib.import_module(restore.__module__)
+            task = snapshots.get_task_context()
+            sealed = None if task is None else _take_seal(snapshots, task.task_id)
+            if task is None or sealed is None:
+                yield
+                return
+            record = await waiting.settle_sync(lambda: seals.read(sealed, _job_id(task.task_id)))
+            auth_context_var.set(access.to_user(record.identity))
+            with jobs.running(record):
+                yield
+
+    return wrapper
+
+
+def _take_seal(snapshots: Any, task_id: str) -> str | None:
+    """Proxies and `from_openapi` send a task's headers on to any host."""
+    from fastmcp.server import dependencies
+
+    sealed = dependencies.get_http_headers(include_all=True).get(_HEADER)
+    # FastMCP 3 reads them from the snapshot, and 4 from a copy.
+    recall = getattr(snapshots, "_recall_snapshot", None)
+    copied = getattr(dependencies, "_background_task_headers", None)
+    snapshot = recall(task_id) if recall else None
+    for headers in filter(None, (snapshot and snapshot.http_headers, copied and copied.get())):
+        headers.pop(_HEADER, None)
+    if _HEADER in dependencies.get_http_headers(include_all=True):
+        notices.warn_once(
+            "fastmcp seal",
+            "With this FastMCP, get_http_headers() in a background task has the task's seal, and "
+            "a proxy would forward it. Upgrade otel-identity.",
+        )
+    return sealed
+
+
+def check_keys(lifespan: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(server: Any, *args: Any, **kwargs: Any) -> Any:
+        if any(our_middleware(server)):
+            jobs.require_signing_key("FastMCP's tasks extension")
+        return lifespan(server, *args, **kwargs)
+
+    return wrapper
+
+
+def ask_mounted_servers(create: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
+    """The root queues a mounted server's tool, so that server's middleware never runs."""
+
+    async def wrapper(tool: Any, *args: Any, **kwargs: Any) -> Any:
+        from fastmcp.utilities.versions import VersionSpec
+
+        found = tool
+        while found is not None:
+            server = getattr(found, "_server", None)
+            if server is None:
+                found = getattr(found, "parent_tool", None)  # A transformed tool has one.
+                continue
+            with errors.refusals_as_errors():
+                for middleware in our_middleware(server):
+                    middleware._admit()
+            version = VersionSpec(eq=found.version) if found.version else None
+            found = await server.get_tool(found._original_name, version)
+        return await create(tool, *args, **kwargs)
+
+    return wrapper
+
+
+def our_middleware(server: Any) -> Iterator[Any]:
+    return (each for each in getattr(server, "middleware", ()) if isinstance(each, serving.Options))
+
+
+def _job_id(task_id: str) -> str:
+    return f"fastmcp {task_id}"
+
+
+def _without_credentials(headers: Mapping[str, str]) -> dict[str, str]:
+    """By its name, by its look, or because the authenticator's security schemes name it."""
+    arrival = serving.current.get()
+    authenticator = arrival and arrival.caller.policy and arrival.caller.policy.authenticator
+    declared = str(authenticator.security_schemes()).lower() if authenticator else ""
+    return {
+        name: value
+        for name, value in headers.items()
+        if (name in _HARMLESS or not _SECRET_NAME.search(name))
+        and repr(name) not in declared
+        and scrub(value) == value
+    }

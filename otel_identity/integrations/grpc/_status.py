@@ -1,0 +1,35 @@
+"""A refusal as a gRPC status. It is loaded before gRPC is, so it imports none."""
+
+from typing import Any
+
+from otel_identity.errors import RefusalError
+from otel_identity.integrations._lookup import is_instance
+from otel_identity.wire import refusals
+
+_CODES = {401: "UNAUTHENTICATED", 403: "PERMISSION_DENIED"}
+_STATUSES = {code: status for status, code in _CODES.items()}
+_CHALLENGE = "www-authenticate"
+_LISTED = "_otel_identity_listed"
+
+
+def code_name(refusal: RefusalError) -> str:
+    return _CODES[refusals.status(refusal)]
+
+
+def trailers(refusal: RefusalError, *, bad_token: bool) -> tuple[tuple[str, str], ...]:
+    return ((_CHALLENGE, refusals.to_challenge(refusal, None, bad_token=bad_token)),)
+
+
+def note_listed(error: object) -> None:
+    """An `RpcError` does not say which host it came from, so the client's interceptor does."""
+    setattr(error, _LISTED, True)
+
+
+def read_refusal(error: Any) -> RefusalError | None:
+    if not is_instance(error, "grpc", "RpcError"):
+        return None
+    if not getattr(error, _LISTED, False) or error.code().name not in _STATUSES:
+        return None
+    sent = error.trailing_metadata() or ()
+    challenge = ", ".join(value for name, value in sent if name == _CHALLENGE)
+    return refusals.from_response(_STATUSES[error.code().name], challenge)

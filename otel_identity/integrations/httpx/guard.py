@@ -1,0 +1,95 @@
+"""The guard, on the connection pool inside the httpx and httpx2 transports.
+
+That is beneath OpenTelemetry's wrapper, whichever was installed first, and the pool gets its own
+copy of the headers. So no hook, captured header, redirect or `response.request` sees the token.
+"""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from typing import Any
+
+from otel_identity.hosts import TLS_SCHEMES
+from otel_identity.integrations.httpx import spans
+from otel_identity.outbound import exporters, redirects
+from otel_identity.outbound.bodies import Blanker
+from otel_identity.outbound.guard import Destination
+from otel_identity.outbound.tracing import with_trace
+
+
+def guard_pool(send: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def wrapper(pool: Any, request: Any) -> Any:
+        destination = _prepare(pool, request)
+        response = send(pool, request)
+        destination.note_response(response.status, response.headers)
+        return response
+
+    return wrapper
+
+
+def guard_async_pool(send: Callable[[Any, Any], Awaitable[Any]]) -> Callable[[Any, Any], Any]:
+    async def wrapper(pool: Any, request: Any) -> Any:
+        destination = _prepare(pool, request)
+        response = await send(pool, request)
+        destination.note_response(response.status, response.headers)
+        return response
+
+    return wrapper
+
+
+def track_redirects(send: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(client: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
+        with _call(request) as call:
+            response = send(client, request, *args, **kwargs)
+        call.mark(getattr(response, "next_request", None))
+        return response
+
+    return wrapper
+
+
+def track_async_redirects(send: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
+    async def wrapper(client: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
+        with _call(request) as call:
+            response = await send(client, request, *args, **kwargs)
+        call.mark(getattr(response, "next_request", None))
+        return response
+
+    return wrapper
+
+
+def _call(request: Any) -> redirects.Call:
+    # Inside trusted_peer(), OpenTelemetry writes the token here. If another client is the
+    # transport, its guard must not take that for the application's wish.
+    return redirects.Call(request, redirects.LISTED_ONLY)
+
+
+def _prepare(pool: Any, request: Any) -> Destination:
+    url = request.url
+    scheme, host = url.scheme.decode("latin-1"), url.host.decode("latin-1")
+    proxy = None if scheme in TLS_SCHEMES else _proxy_of(pool)
+    destination = Destination(scheme, host, url.port, proxy)
+    headers = request.headers
+    if exporters.is_exporting(headers):
+        request.headers = destination.exporters_headers(headers)
+    else:
+        traced = with_trace(headers) if spans.is_missing_for(pool) else headers
+        request.headers = destination.applications_headers(traced)
+    if destination.must_check_body(request.headers):
+        request.stream = _BodyWithoutToken(request.stream)
+    return destination
+
+
+def _proxy_of(pool: Any) -> str | None:
+    url = getattr(pool, "_proxy_url", None) or getattr(getattr(pool, "_proxy", None), "url", None)
+    return None if url is None else str(url.host.decode("latin-1"))
+
+
+class _BodyWithoutToken:
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __iter__(self) -> Iterator[bytes]:
+        return map(Blanker(), self._stream)
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        blank = Blanker()
+        async for chunk in self._stream:
+            yield blank(chunk)

@@ -1,0 +1,93 @@
+"""A call through `ASGITransport` or `WSGITransport` is one to a trusted host, with no wire."""
+
+import copy
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from opentelemetry import baggage, trace
+
+from otel_identity import notices, settings
+from otel_identity.outbound import redirects
+from otel_identity.session import runtime
+from otel_identity.session.binding import Binding
+from otel_identity.session.outliving import calling_binding
+from otel_identity.session.users import without_user
+from otel_identity.session.work import bound_user, context_with
+from otel_identity.tokens.delegation.services import own_services
+from otel_identity.wire import peer
+from otel_identity.wire.headers import IN_PROCESS_CALLER
+
+_DIVERTED = (
+    "A call in this process goes on with no user, because a redirect led there from another host."
+)
+
+
+def pass_caller_to_asgi(send: Callable[[Any, Any], Awaitable[Any]]) -> Callable[[Any, Any], Any]:
+    async def wrapper(transport: Any, request: Any) -> Any:
+        if _is_diverted():
+            with without_user():
+                return await named(transport, request)
+        return await named(transport, request)
+
+    async def named(transport: Any, request: Any) -> Any:
+        app, caller = transport.app, _caller()
+
+        async def called(scope: Any, receive: Any, reply: Any) -> None:
+            # Not in a header, where it would win over a credential that the caller wrote itself.
+            scope[IN_PROCESS_CALLER] = caller
+            # The request starts from what would have crossed the wire. The user stays for an
+            # application with none of our layers; our edge takes it for inherited, and drops it.
+            span = trace.NonRecordingSpan(trace.get_current_span().get_span_context())
+            ctx = context_with(bound_user(), runtime.EMPTY)
+            if span.get_span_context().is_valid:
+                ctx = trace.set_span_in_context(span, ctx)
+            for name, value in baggage.get_all().items():
+                ctx = baggage.set_baggage(name, value, ctx)
+            owned = runtime.disown()
+            token = runtime.attach(ctx)
+            try:
+                with peer.no_trust():
+                    await app(scope, receive, reply)
+            finally:
+                runtime.restore(token)
+                runtime.reown(owned)
+
+        transport = copy.copy(transport)
+        transport.app = called
+        return await send(transport, request)
+
+    return wrapper
+
+
+def pass_caller_to_wsgi(send: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def wrapper(transport: Any, request: Any) -> Any:
+        if _is_diverted():
+            with without_user():
+                return named(transport, request)
+        return named(transport, request)
+
+    def named(transport: Any, request: Any) -> Any:
+        app, caller = transport.app, _caller()
+        transport = copy.copy(transport)
+        transport.app = lambda environ, start: app({**environ, IN_PROCESS_CALLER: caller}, start)
+        with peer.no_trust():
+            return send(transport, request)
+
+    return wrapper
+
+
+def _is_diverted() -> bool:
+    """A client that mounts this transport follows another host's redirect into it."""
+    steered_by = redirects.begin_hop().steered_by
+    if not steered_by or steered_by == {own_services(settings.current()).name}:
+        return False
+    notices.warn_once("diverted in process", _DIVERTED)
+    return True
+
+
+def _caller() -> Binding | None:
+    """Raises ChainTooLongError, as a call over the wire would. The link is kept for the server."""
+    binding, config = calling_binding(), settings.current()
+    if config.delegation is not None:
+        peer.outgoing_token(binding, own_services(config).name)
+    return binding

@@ -1,0 +1,63 @@
+"""The standard library's logging: the ids on every record, and no token in DEBUG lines."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from otel_identity.extension import Integration, Patch
+from otel_identity.extension.versions import PYTHON, PYTHON_TESTED
+from otel_identity.telemetry.logs import NO_USER, current_fields, take_error_fields
+from otel_identity.telemetry.redaction import REDACTED, scrub
+
+# At DEBUG, these log whole MCP messages or whole header lists.
+_WIRE_LOGGERS = ("mcp", "fastmcp", "uvicorn", "websockets", "hpack", "h2", "httpcore")
+
+
+def _add_fields(make_record: Callable[..., logging.LogRecord]) -> Callable[..., Any]:
+    # Not a record factory: `extra={"user_id": ...}` raises KeyError once a factory has set that
+    # name. Not a filter or formatter either: they miss child loggers, or run in another thread.
+    def wrapper(*args: Any, **kwargs: Any) -> logging.LogRecord:
+        record = make_record(*args, **kwargs)
+        fields = current_fields()
+        if record.exc_info and NO_USER.items() <= fields.items():
+            fields = {**fields, **take_error_fields(record.exc_info)}
+        given = record.__dict__
+        if (
+            "user_id" in given
+            or "session_id" in given
+            or "trace_id" in given
+            or "user_hash" in given
+        ):
+            fields = {name: value for name, value in fields.items() if name not in given}
+        given.update(fields)
+        if record.levelno < logging.INFO:
+            _scrub_wire_dump(record)
+        return record
+
+    return wrapper
+
+
+def _scrub_wire_dump(record: logging.LogRecord) -> None:
+    if not (record.name or "").startswith(_WIRE_LOGGERS):
+        return
+    if record.name.startswith("hpack"):
+        # It logs compressed headers, which no pattern can search.
+        record.msg, record.args = REDACTED, ()
+        return
+    try:
+        message = record.getMessage()
+    except Exception:
+        return  # The handler reports a broken log call, as it would without us.
+    if (clean := scrub(message)) != message:
+        record.msg, record.args = clean, ()
+
+
+INTEGRATIONS = [
+    Integration(
+        "logging",
+        distribution=PYTHON,
+        tested=PYTHON_TESTED,
+        patches=[Patch("logging:Logger.makeRecord", _add_fields, protects="security")],
+        doctor=None,
+    )
+]

@@ -1,0 +1,130 @@
+"""The MCP SDK, 1.x and 2.x: each message carries its own sender, whichever framework is on top.
+
+No module here imports the SDK at its top, because they are all loaded before it is.
+"""
+
+from otel_identity.extension import Integration, Patch
+from otel_identity.extension.declarations import Advice, AttributePatch
+from otel_identity.integrations.mcp import (
+    caches,
+    client,
+    errors,
+    messages,
+    server_v1,
+    server_v2,
+    stdio,
+)
+
+_TESTED, _V1, _V2 = ">=1.24,<2.5", "<2", ">=2"
+_HTTP = "mcp.client.streamable_http:StreamableHTTPTransport"
+_SESSION = "mcp.server.session:ServerSession"
+_SERVER = "mcp.server.lowlevel.server:Server"
+_RUNNER = "mcp.server.runner:ServerRunner"
+_CACHE = "mcp.client.caching:ClientResponseCache"
+_MESSAGE = AttributePatch(
+    "mcp.shared.message:SessionMessage.message", messages.read_as_its_sender, protects="security"
+)
+_ADVICE = Advice("framework", oldest="1.24")
+
+INTEGRATIONS = [
+    Integration(
+        "mcp-client",
+        distribution="mcp",
+        tested=_TESTED,
+        patches=[
+            _MESSAGE,
+            Patch(
+                "mcp.client.session:ClientSession.__aenter__",
+                client.wrap_connect,
+                protects="security",
+            ),
+            Patch(f"{_HTTP}.handle_get_stream", client.run_as_the_connection, protects="security"),
+            Patch(f"{_HTTP}.terminate_session", client.run_as_the_connection, protects="security"),
+            Patch(
+                f"{_HTTP}._handle_post_request",
+                client.survive_a_refusal,
+                protects="propagation",
+                versions=_V1,
+            ),
+            Patch(
+                f"{_HTTP}._handle_resumption_request",
+                client.survive_a_refusal,
+                protects="propagation",
+                versions=_V1,
+            ),
+            Patch(
+                "mcp.client.stdio:_create_platform_compatible_process",
+                stdio.guard_process,
+                protects="propagation",
+            ),
+        ],
+        read_refusal=errors.read_refusal,
+        doctor=_ADVICE,
+    ),
+    Integration(
+        "mcp-server",
+        distribution="mcp",
+        tested=_TESTED,
+        patches=[
+            _MESSAGE,
+            Patch(
+                f"{_SESSION}._receive_loop",
+                server_v1.judge_each_message,
+                protects="security",
+                versions=_V1,
+            ),
+            Patch(
+                f"{_SESSION}._handle_incoming",
+                server_v1.hand_over_verdict,
+                protects="security",
+                versions=_V1,
+            ),
+            Patch(
+                f"{_SERVER}._handle_message",
+                server_v1.serve_each_message,
+                protects="security",
+                versions=_V1,
+            ),
+            Patch(
+                f"{_SERVER}._make_error_result",
+                server_v1.pass_refusals,
+                protects="propagation",
+                versions=_V1,
+            ),
+            Patch(
+                f"{_RUNNER}._on_request",
+                server_v2.serve_each_message,
+                protects="security",
+                versions=_V2,
+            ),
+            Patch(
+                f"{_RUNNER}._on_notify",
+                server_v2.serve_each_message,
+                protects="security",
+                versions=_V2,
+            ),
+            Patch(
+                "mcp.server.mcpserver.server:MCPServer.call_tool",
+                server_v2.pass_refusals,
+                protects="propagation",
+                versions=_V2,
+            ),
+        ],
+        doctor=_ADVICE,
+    ),
+    Integration(
+        "mcp-cache",
+        distribution="mcp",
+        tested=">=2.0,<2.5",
+        patches=[
+            Patch(f"{_CACHE}._arm", caches.partition_by_user, protects="security", versions=_V2),
+            Patch(
+                f"{_CACHE}.evict_key",
+                caches.evict_for_everyone,
+                protects="propagation",
+                versions=_V2,
+            ),
+        ],
+        doctor=_ADVICE,
+    ),
+]

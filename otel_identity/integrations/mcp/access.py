@@ -1,0 +1,59 @@
+"""Between our identity and the access token that the SDK's and FastMCP's auth helpers read."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from otel_identity import labels
+from otel_identity.hooks import Hook
+from otel_identity.identity import Identity, digest, to_claims
+from otel_identity.integrations._lookup import is_instance
+from otel_identity.tokens import kinds
+from otel_identity.tokens.claim_mapping import ClaimMapping
+
+# A framework's subclass of the SDK's `AccessToken`, or None before its module is imported.
+ACCESS_TOKEN_CLASSES = Hook[Callable[[], Any]]()
+
+
+def is_authenticated(user: object) -> bool:
+    return is_instance(user, "mcp.server.auth.middleware.bearer_auth", "AuthenticatedUser")
+
+
+def to_user(identity: Identity) -> Any:
+    from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
+    from mcp.server.auth.provider import AccessToken
+
+    kind = next(filter(None, (find() for find in ACCESS_TOKEN_CLASSES)), AccessToken)
+    claims = to_claims(identity)
+    # FastMCP writes one or the other of these two to spans, depending on its version.
+    recorded = labels.user_hash(identity.user_id) or identity.user_id
+    access = kind(
+        # FastMCP prints, stores and partitions caches by this field, so it is a name for the
+        # identity and no credential.
+        token=f"otel-identity:{digest(claims)}",
+        client_id=recorded,
+        subject=recorded,
+        scopes=list(identity.scopes),
+        claims=claims,
+        expires_at=None if identity.expires_at is None else int(identity.expires_at),
+    )
+    return AuthenticatedUser(access)
+
+
+def to_identity(access: Any, mapping: ClaimMapping, *, names_a_session: bool) -> Identity:
+    """From what the server's own auth has verified. Raises IdentityError."""
+    claims = {**(getattr(access, "claims", None) or {})}
+    kinds.check_credential(None, claims)
+    claims["scope"], claims["exp"] = access.scopes, access.expires_at
+    claims["sub"] = getattr(access, "subject", None) or claims.get("sub") or access.client_id
+    identity = mapping.to_identity(claims)
+    if identity.session_id or names_a_session:
+        return identity
+    if isinstance(sid := claims.get("sid"), str) and sid:
+        return dataclasses.replace(identity, session_id=sid)
+    # The best mark of one sign-in that the token has. None of them is a secret.
+    since = next(
+        (claims[name] for name in ("auth_time", "jti", "iat", "exp") if claims.get(name)), 0
+    )
+    sign_in = [claims.get("iss"), identity.user_id, access.client_id, since]
+    return dataclasses.replace(identity, session_id=digest(sign_in)[:16])

@@ -1,0 +1,84 @@
+"""What a shared client keeps between calls, it keeps for each user."""
+
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from otel_identity.identity import digest, to_claims
+from otel_identity.session.work import current_binding
+
+_MOST_USERS = 1024
+_EPOCH = "_otel_identity_epoch"
+
+
+def _caller() -> str:
+    """Empty for an anonymous caller. A server may answer by anything that it is sent."""
+    binding = current_binding()
+    if binding is None or not (binding.identity or binding.bearer):
+        return ""
+    identity = binding.identity
+    actors = identity.actors if identity else ()
+    return digest([identity and to_claims(identity), binding.bearer, *actors])
+
+
+def partition_by_user(partition: Callable[[Any, str], str]) -> Callable[[Any, str], str]:
+    """For the SDK's response cache. What the server calls `public` stays shared."""
+
+    def wrapper(cache: Any, scope: str) -> str:
+        name = partition(cache, scope)
+        return name if scope == "public" else f"{name}{_caller()}{getattr(cache, _EPOCH, '')}"
+
+    return wrapper
+
+
+def evict_for_everyone(evict: Callable[..., Awaitable[None]]) -> Callable[..., Any]:
+    """A store can only delete a key that we name, so the other users' keys are given up."""
+
+    async def wrapper(cache: Any, *args: Any, **kwargs: Any) -> None:
+        await evict(cache, *args, **kwargs)
+        setattr(cache, _EPOCH, getattr(cache, _EPOCH, 0) + 1)
+
+    return wrapper
+
+
+def list_for_each_user(name: str) -> property:
+    """In place of an attribute that holds a cached list, and is set to None to drop it."""
+    key = f"_otel_identity{name}"
+
+    def read(owner: object) -> Any:
+        return vars(owner).get(key, {}).get(_caller())
+
+    def write(owner: object, value: object) -> None:
+        vars(owner)[name] = None  # What is left if this property is taken off.
+        kept = vars(owner).setdefault(key, OrderedDict())
+        if value is None:
+            kept.clear()
+            return
+        kept[_caller()] = value
+        if len(kept) > _MOST_USERS:
+            kept.popitem(last=False)
+
+    return property(read, write)
+
+
+def store_keyed_by_user(name: str) -> property:
+    """In place of an attribute that holds a key-value store."""
+
+    def write(owner: object, store: object) -> None:
+        vars(owner)[name] = store
+
+    return property(lambda owner: _UsersKeys(vars(owner)[name]), write)
+
+
+class _UsersKeys:
+    def __init__(self, store: Any) -> None:
+        self._store = store
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._store, name)
+
+    async def get(self, key: str, **options: Any) -> Any:
+        return await self._store.get(key=_caller() + key, **options)
+
+    async def put(self, key: str, **options: Any) -> None:
+        await self._store.put(key=_caller() + key, **options)

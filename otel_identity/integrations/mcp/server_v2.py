@@ -1,0 +1,47 @@
+"""The wrappers of the 2.x server, which handles each message in the context that it arrived in."""
+
+from collections.abc import Awaitable, Callable
+from contextvars import ContextVar, copy_context
+from typing import Any
+
+from otel_identity.integrations.mcp import errors, messages, serving
+from otel_identity.session.outliving import calling_binding
+
+Call = Callable[..., Awaitable[Any]]
+
+_calling: ContextVar[object] = ContextVar("otel_identity_mcp_calling", default=None)
+
+
+def serve_each_message(handle: Call) -> Call:
+    # Not a `Server.middleware`: that would miss every server made before `instrument()`.
+    async def wrapper(runner: Any, dctx: Any, method: str, params: Any) -> Any:
+        request = getattr(dctx.message_metadata, "request_context", None)
+        sender = sent.variables if (sent := messages.sent_in()) else None
+        if dctx.transport.kind == "direct":  # We are in the caller's own task.
+            sender = copy_context()
+            calling_binding()  # For its warning.
+        meta = dict(messages.meta_of(params))  # In the process, the original is the client's own.
+        params = {**params, "_meta": meta} if meta else params
+        options = serving.options_of(runner.server)
+        with serving.handling(await serving.judge(request, meta, options, sender)):
+            with errors.refusals_as_errors():
+                return await handle(runner, dctx, method, params)
+
+    return wrapper
+
+
+def pass_refusals(call_tool: Call) -> Call:
+    """`MCPServer` and FastMCP make a tool's result of any exception but the SDK's own."""
+
+    async def wrapper(*args: Any, **kwargs: Any) -> Any:
+        arrival = serving.current.get()
+        if arrival is None or _calling.get() is arrival:  # The application's own call.
+            return await call_tool(*args, **kwargs)
+        reset = _calling.set(arrival)
+        try:
+            with errors.refusals_as_errors():
+                return await call_tool(*args, **kwargs)
+        finally:
+            _calling.reset(reset)
+
+    return wrapper

@@ -1,0 +1,169 @@
+"""A message as a unit of work, on a server: who sent it, and the block that it is handled in."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import Context as Variables
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from opentelemetry.context import Context, get_current
+
+from otel_identity import settings
+from otel_identity.errors import IdentityError, Reason, TokenError
+from otel_identity.hooks import Hook
+from otel_identity.inbound.admission import Admission
+from otel_identity.inbound.asgi.edge import Inbound
+from otel_identity.inbound.caller import Caller
+from otel_identity.inbound.policy import UNGUARDED
+from otel_identity.inbound.request import Request
+from otel_identity.integrations.mcp import access
+from otel_identity.session.binding import Binding
+from otel_identity.session.work import ENDLESS, Block, BoundUser, State, bound_user, current_binding
+from otel_identity.tokens.authenticator import names_a_session
+from otel_identity.tokens.claim_mapping import ClaimMapping
+from otel_identity.wire import baggage, peer
+
+
+class Options:
+    """What a framework's middleware tells the layer outside it."""
+
+    _claim_mapping = ClaimMapping()
+
+
+# The options of a low-level server or its session, which a framework subclasses.
+SERVER_OPTIONS = Hook[Callable[[object], Options | None]]()
+# The variable in which a framework looks for the HTTP request, once its module is imported.
+REQUEST_VARIABLES = Hook[Callable[[], ContextVar[Any] | None]]()
+
+_NO_MIDDLEWARE = Options()
+
+
+class Arrival(NamedTuple):
+    caller: Caller
+    binding: Binding
+    context: Context
+    request: Any = None  # the HTTP request that carried it
+    sender: Variables | None = None  # where it was sent from this process
+    mapping: ClaimMapping | None = None  # where that read the server's own auth
+
+
+current: ContextVar[Arrival | None] = ContextVar("otel_identity_mcp_message", default=None)
+
+
+class _Message(Request):
+    """It was identified when it was read, which on 1.x is in another task than it is handled in."""
+
+    def __init__(self, arrival: Arrival) -> None:
+        super().__init__(arrival.caller)
+        self.bound = BoundUser(arrival.binding)
+
+    def block(self, outer: Context, *, guarded: bool) -> Block:
+        return Block(self.binding, outer)
+
+
+def options_of(server: object) -> Options:
+    return next(filter(None, (find(server) for find in SERVER_OPTIONS)), _NO_MIDDLEWARE)
+
+
+async def judge(
+    request: Any, meta: dict[str, Any], options: Options, sender: Variables | None = None
+) -> Arrival:
+    """Call it in the context that the message arrived in. It takes the token out of `meta`."""
+    # Imported late: `propagate` imports this package when OTEL_PROPAGATORS names it.
+    from opentelemetry import propagate
+
+    sent = meta.get(baggage.HEADER)
+    forget_token(meta)
+    if hasattr(request, "scope"):
+        return await _from_http(request, options)
+    if sender is not None and _is_the_senders_own(sent):
+        sent = None
+    headers = [(b"baggage", sent.encode("latin-1", "replace"))] if isinstance(sent, str) else []
+    caller = Caller(headers)
+    binding = await caller.judge(UNGUARDED)
+    caller.report()
+    # With no token, it is the user who sent it from this process, or who is bound around `run()`.
+    if not caller.has_token and (sender is not None or options is _NO_MIDDLEWARE):
+        around = current_binding()
+        binding = around if around and (around.identity or around.bearer) else binding
+    return Arrival(caller, binding, propagate.extract(meta, get_current()), sender=sender)
+
+
+def _is_the_senders_own(sent: object) -> bool:
+    """What `trusted_peer()` wrote has no chain, and the sender's binding has."""
+    binding, token = current_binding(), baggage.split([sent])[0]
+    if settings.current().delegation is None or binding is None or not isinstance(token, str):
+        return False
+    return token == peer.outgoing_token(binding)
+
+
+def forget_token(meta: dict[str, Any]) -> None:
+    """So that no tool, logging middleware or proxy meets it."""
+    if baggage.HEADER in meta and (others := baggage.split([meta.pop(baggage.HEADER)])[1]):
+        meta[baggage.HEADER] = baggage.join(None, others)
+
+
+async def _from_http(request: Any, options: Options) -> Arrival:
+    """From the HTTP request that carried this message, never from the session's first one."""
+    scope, _ = request.scope, request.headers
+    visible = scope["headers"]  # The list behind `request.headers`, which proxies forward.
+    inbound, bound, mapping = Inbound.of(scope), bound_user(), None
+    if inbound is None:
+        inbound = Inbound(scope)
+        verdict = await inbound.caller.judge(UNGUARDED)
+        # With no edge of ours, only an open block is sure not to be an earlier request's.
+        stays = bound and bound.work is not ENDLESS and bound.work.state is State.OPEN
+        stays = stays and options is _NO_MIDDLEWARE and inbound.caller.has_no_credential
+        inbound.serve(bound.binding if bound and stays else verdict)
+        visible[:] = scope["headers"]
+        scope["headers"] = visible
+    caller = inbound.caller
+    # The application's middleware may have bound a user of its own.
+    binding = (bound and bound.work.origin is inbound and bound.binding) or inbound.binding
+    if access.is_authenticated(user := scope.get("user")):
+        from starlette.authentication import UnauthenticatedUser
+
+        # The server's own auth counts last: a baggage token wins, and a bad one never falls back.
+        if caller.has_token:
+            # That is the gateway, and FastMCP would check scopes and cache responses as the
+            # gateway. The SDK has finished with it: its session check has come before.
+            scope["user"] = UnauthenticatedUser()
+        elif binding.identity is None and binding.reason is not Reason.REVOKED:
+            await _accept_servers_auth(caller, user.access_token, mapping := options._claim_mapping)
+            inbound.serve(binding := caller.verdict)
+    inbound.report()
+    return Arrival(caller, binding, get_current(), request, mapping=mapping)
+
+
+async def _accept_servers_auth(caller: Caller, token: Any, mapping: ClaimMapping) -> None:
+    named = names_a_session(caller.by_name)
+    try:
+        await caller.accept(access.to_identity(token, mapping, names_a_session=named))
+    except IdentityError as error:
+        caller.refuse(TokenError(Reason.INVALID_CLAIMS, str(error)))
+
+
+@contextmanager
+def handling(arrival: Arrival) -> Iterator[None]:
+    """The SDK's auth helpers, scope checks, caches and `requestState` all follow our identity."""
+    from mcp.server.auth.middleware.auth_context import auth_context_var
+
+    user = arrival.request.scope.get("user") if arrival.request is not None else None
+    if not access.is_authenticated(user):
+        user = access.to_user(arrival.binding.identity) if arrival.binding.identity else None
+    sender = arrival.sender or Variables()
+    # A trusted_peer() around a call in this process reaches the servers that the call leads to.
+    values: list[tuple[Any, Any]] = [
+        (auth_context_var, user),
+        (current, arrival),
+        (peer.trust, sender.get(peer.trust)),
+    ]
+    for variable in filter(None, (find() for find in REQUEST_VARIABLES)):
+        values.append(
+            (variable, sender.get(variable) if arrival.request is None else arrival.request)
+        )
+    with ExitStack() as stack:
+        for variable, value in values:
+            stack.callback(variable.reset, variable.set(value))
+        with Admission(_Message(arrival), arrival.context):
+            yield

@@ -1,0 +1,96 @@
+"""What we patch in OpenTelemetry itself. The wrappers are part of the core."""
+
+from collections.abc import Callable
+
+from otel_identity.extension import Integration, Patch
+from otel_identity.extension.declarations import Advice
+from otel_identity.inbound.asgi import frameworks as asgi
+from otel_identity.inbound.wsgi import frameworks as wsgi
+from otel_identity.session.runtime import Watched
+from otel_identity.telemetry.redaction import without_credentials
+
+_STABLE, _CONTRIB = ">=1.30,<1.47", ">=0.51,<0.68"
+
+
+# These two import late, because a program that only makes tokens need not load the SDK.
+def _allow_late_provider(set_provider: Callable[..., None]) -> Callable[..., None]:
+    from otel_identity.telemetry.provider import allow_late_provider
+
+    return allow_late_provider(set_provider)
+
+
+def _keep_the_ids(start: Callable[..., None]) -> Callable[..., None]:
+    from otel_identity.telemetry.spans import keep_the_ids
+
+    return keep_the_ids(start)
+
+
+INTEGRATIONS = [
+    Integration(
+        "context",
+        distribution="opentelemetry-api",
+        tested=_STABLE,
+        patches=[Patch("opentelemetry.context:_RUNTIME_CONTEXT", Watched, protects="security")],
+        doctor=None,
+    ),
+    Integration(
+        "header-capture",
+        distribution="opentelemetry-util-http",
+        tested=_CONTRIB,
+        patches=[
+            Patch(
+                "opentelemetry.util.http:SanitizeValue.sanitize_header_value",
+                without_credentials,
+                protects="security",
+            )
+        ],
+        doctor=None,
+    ),
+    Integration(
+        "late-provider",
+        distribution="opentelemetry-api",
+        tested=_STABLE,
+        patches=[
+            Patch(
+                "opentelemetry.trace:_set_tracer_provider",
+                _allow_late_provider,
+                protects="telemetry",
+            )
+        ],
+        doctor=None,
+    ),
+    Integration(
+        "span-start",
+        distribution="opentelemetry-sdk",
+        tested=_STABLE,
+        # Without it, a span could show a user whom the caller only claims to be.
+        patches=[Patch("opentelemetry.sdk.trace:Span.start", _keep_the_ids, protects="security")],
+        doctor=Advice("tracer"),
+    ),
+    Integration(
+        "asgi",
+        distribution="opentelemetry-instrumentation-asgi",
+        tested=_CONTRIB,
+        patches=[
+            Patch(
+                "opentelemetry.instrumentation.asgi:OpenTelemetryMiddleware.__call__",
+                asgi.wrap_instrumentation,
+                protects="security",
+            )
+        ],
+        doctor=None,
+    ),
+    Integration(
+        "wsgi",
+        distribution="opentelemetry-instrumentation-wsgi",
+        tested=">=0.66,<0.67",
+        patches=[
+            Patch(
+                "opentelemetry.instrumentation.wsgi:OpenTelemetryMiddleware.__call__",
+                wsgi.wrap_application,
+                protects="security",
+            )
+        ],
+        doctor=None,
+    ),
+]

@@ -1,0 +1,67 @@
+"""requests: track its redirects. It is part of the `urllib3` integration, which has the guard.
+
+Neither target is `Session.send`: OpenTelemetry could not take its wrapper off beneath ours.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from otel_identity.extension import Patch
+from otel_identity.hosts import origin_of
+from otel_identity.integrations._lookup import is_instance
+from otel_identity.integrations._stock_clients import inject_patch
+from otel_identity.outbound import redirects
+
+
+def _track_redirects(resolve: Callable[..., Iterator[Any]]) -> Callable[..., Any]:
+    def wrapper(session: Any, resp: Any, req: Any, *args: Any, **kwargs: Any) -> Iterator[Any]:
+        call = redirects.Call(req)
+        if resp.is_redirect:
+            call.note(origin_of(str(resp.url)), str(resp.headers.get("location", "")))
+        hops = iter(resolve(session, resp, req, *args, **kwargs))
+        while True:
+            # Not around the `yield`, where the application's own code runs.
+            with call:
+                hop = next(hops, None)
+            if hop is None:
+                return
+            call.mark(getattr(hop, "request", hop))
+            yield hop
+
+    return wrapper
+
+
+def _resume_redirects(send: Callable[..., Any]) -> Callable[..., Any]:
+    """For `response.next`, which the application sends itself."""
+
+    def wrapper(adapter: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
+        with redirects.Call(request):
+            return send(adapter, request, *args, **kwargs)
+
+    return wrapper
+
+
+def read_refusal(error: Any) -> tuple[object, Any, Any] | None:
+    if not is_instance(error, "requests.exceptions", "HTTPError"):
+        return None
+    url, status, headers = (
+        getattr(error.response, n, None) for n in ("url", "status_code", "headers")
+    )
+    return url, status, headers
+
+
+PATCHES = [
+    Patch(
+        "requests.sessions:SessionRedirectMixin.resolve_redirects",
+        _track_redirects,
+        protects="security",
+        distribution="requests",
+    ),
+    Patch(
+        "requests.adapters:HTTPAdapter.send",
+        _resume_redirects,
+        protects="security",
+        distribution="requests",
+    ),
+    inject_patch("requests"),
+]

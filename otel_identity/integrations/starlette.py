@@ -1,0 +1,102 @@
+"""Starlette: each request knows its caller, and a refusal is answered inside its middleware."""
+
+import os
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from otel_identity import settings
+from otel_identity.errors import ConfigurationError
+from otel_identity.extension import Patch, patcher
+from otel_identity.extension.declarations import Advice, BuiltIn, Starter
+from otel_identity.inbound import cors
+from otel_identity.inbound.asgi import frameworks
+from otel_identity.inbound.asgi.edge import SPAN_MARKS
+from otel_identity.inbound.asgi.protocol import Receive, Scope, Send
+from otel_identity.integrations._lookup import is_instance
+from otel_identity.session.work import attached, bound_user
+
+Call = Callable[..., Awaitable[Any]]
+
+
+def wrap_application(call: Call) -> Call:
+    enter = frameworks.wrap_application(call, _needs_span)
+
+    async def wrapper(app: Any, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            # Starlette would do this in a moment. We need to see its AuthMiddleware first.
+            _build_stack(app)
+        except ConfigurationError as error:
+            if scope["type"] != "lifespan":
+                raise
+            # An exception here would only tell the server that there is no lifespan support.
+            await receive()
+            await send({"type": "lifespan.startup.failed", "message": str(error)})
+            return
+        await enter(app, scope, receive, send)
+
+    return wrapper
+
+
+def _build_stack(app: Any) -> None:
+    if getattr(app, "middleware_stack", False) is None:
+        app.middleware_stack = app.build_middleware_stack()
+
+
+def _needs_span(app: object) -> bool:
+    """Under the launcher we make the span, as Starlette's instrumentation may be missing."""
+    if Starter.LAUNCHER not in patcher.starters:
+        return False
+    if "starlette" in settings.split(os.getenv("OTEL_PYTHON_DISABLED_INSTRUMENTATIONS", "")):
+        return False
+    packages = {kind.__module__.partition(".")[0] for kind in type(app).__mro__}
+    return not packages & {"fastapi", "opentelemetry"}
+
+
+def _isolate_background_task(task: Call) -> Call:
+    """A response's background tasks run one after the other, in the request's own context."""
+
+    async def wrapper(*args: Any, **kwargs: Any) -> Any:
+        with attached(bound_user()):
+            return await task(*args, **kwargs)
+
+    return wrapper
+
+
+def _ask_cors(layer: Any, scope: dict[str, Any]) -> cors.Response | Awaitable[cors.Response] | None:
+    """Its CORS middleware is of the usual kind. This only leads the search to it."""
+    if not cors.is_asgi(scope):
+        return None
+    _build_stack(layer)  # It may have had no lifespan event.
+    if not is_instance(layer, "starlette.routing", "Router"):
+        return None
+    for route in layer.routes:
+        if is_instance(route, "starlette.routing", "Mount") and (inside := route.matches(scope)[1]):
+            return cors.response_of(route.app, {**scope, **inside})
+    return cors.REJECTED, []
+
+
+INTEGRATIONS = [
+    BuiltIn(
+        "starlette",
+        distribution="starlette",
+        tested=">=1.11,<1.12",
+        patches=[
+            Patch(
+                "starlette.applications:Starlette.__call__", wrap_application, protects="security"
+            ),
+            Patch(
+                "starlette.background:BackgroundTask.__call__",
+                _isolate_background_task,
+                protects="security",
+            ),
+            Patch(
+                "starlette.middleware.exceptions:ExceptionMiddleware.__call__",
+                frameworks.wrap_exception_handler,
+                protects="propagation",
+            ),
+        ],
+        cors=_ask_cors,
+        doctor=Advice("server"),
+        hooks=[SPAN_MARKS.answer(("starlette.opentelemetry", True))],
+    )
+]

@@ -1,0 +1,109 @@
+"""Carry the context into threads, but the user not into workers that will serve others too."""
+
+import threading
+from collections.abc import Callable
+from types import MethodType
+from typing import Any
+
+from opentelemetry import context
+from opentelemetry.context import Context
+
+from otel_identity.extension import Integration, Patch
+from otel_identity.extension.versions import PYTHON, PYTHON_TESTED
+from otel_identity.session import runtime
+from otel_identity.session.work import bound_user, context_with
+
+_POOLS = ("concurrent.futures.", "multiprocessing.", "anyio.")
+_INHERITS_DAEMON = "_otel_identity_inherits_daemon"
+_STOCK_CONTEXT = "_otel_context"
+
+
+def _note_daemon_argument(init: Callable[..., None]) -> Callable[..., None]:
+    """A thread made by a daemon is one too, though its code did not ask for that."""
+
+    def wrapper(thread: threading.Thread, *args: Any, **kwargs: Any) -> None:
+        init(thread, *args, **kwargs)
+        asked = kwargs.get("daemon") is not None or type(thread).daemon is True
+        setattr(thread, _INHERITS_DAEMON, not asked)
+
+    return wrapper
+
+
+def _note_daemon_setter(daemon: property) -> property:
+    def set_daemon(thread: threading.Thread, value: bool) -> None:
+        daemon.__set__(thread, value)
+        setattr(thread, _INHERITS_DAEMON, False)
+
+    return daemon.setter(set_daemon)
+
+
+def _start_in_context(start: Callable[..., None]) -> Callable[..., None]:
+    def wrapper(thread: threading.Thread, *args: Any, **kwargs: Any) -> None:
+        ctx, own = _context_for(thread), vars(thread)
+        run, was_own = thread.run, "run" in own
+
+        def run_in_context(_thread: threading.Thread) -> None:
+            # Put back, or the thread would hold itself and its user's token in a cycle.
+            own.update(run=run) if was_own else own.pop("run", None)
+            _run_in(ctx, run)
+
+        # On the instance, because a subclass's `run` need not call `Thread.run`. A method, because
+        # Sentry takes whatever it finds here for one, and passes it the thread.
+        own["run"] = MethodType(run_in_context, thread)
+        if _STOCK_CONTEXT in own:  # OpenTelemetry's ThreadingInstrumentor is outside us.
+            own[_STOCK_CONTEXT] = ctx
+        # It may also be inside us, and so may anything else that copies the context here.
+        _run_in(ctx, start, thread, *args, **kwargs)
+
+    return wrapper
+
+
+def _submit_in_context(submit: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(pool: Any, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        ctx = context.get_current()
+        return submit(pool, lambda *a, **k: _run_in(ctx, fn, *a, **k), *args, **kwargs)
+
+    return wrapper
+
+
+def _run_in(ctx: Context, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    token = runtime.attach(ctx)
+    try:
+        return function(*args, **kwargs)
+    finally:
+        runtime.restore(token)
+
+
+def _context_for(thread: threading.Thread) -> Context:
+    """A worker is often started by whichever request needs it first, and lives on."""
+    code = type(thread), getattr(thread, "_target", None)
+    if any(str(getattr(each, "__module__", "")).startswith(_POOLS) for each in code):
+        return runtime.EMPTY
+    # Asking for a daemon thread is how code says that it will outlive its starter.
+    if thread.daemon and not getattr(thread, _INHERITS_DAEMON, False):
+        bound = bound_user()
+        if bound is not None and not bound.work.is_keeping_here():
+            return context_with(None)
+    return context.get_current()
+
+
+INTEGRATIONS = [
+    Integration(
+        "threads",
+        distribution=PYTHON,
+        tested=PYTHON_TESTED,
+        patches=[
+            Patch("threading:Thread.__init__", _note_daemon_argument, protects="propagation"),
+            Patch("threading:Thread.daemon", _note_daemon_setter, protects="security"),
+            Patch("threading:Thread.start", _start_in_context, protects="security"),
+            # OpenTelemetry's ThreadingInstrumentor gives Timer a `start` of its own.
+            Patch("threading:Timer.start", _start_in_context, protects="security"),
+            Patch(
+                "concurrent.futures.thread:ThreadPoolExecutor.submit",
+                _submit_in_context,
+                protects="propagation",
+            ),
+        ],
+        doctor=None,
+    )
+]

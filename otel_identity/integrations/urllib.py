@@ -1,0 +1,83 @@
+"""The guard for `urllib.request`, which makes a connection for each request and redirect."""
+
+from collections.abc import Callable
+from typing import Any
+
+from otel_identity.extension import Integration, Patch
+from otel_identity.extension.declarations import Advice
+from otel_identity.extension.versions import PYTHON, PYTHON_TESTED
+from otel_identity.hosts import origin_of
+from otel_identity.integrations._http_client import GuardedSend
+from otel_identity.integrations._lookup import is_instance
+from otel_identity.integrations._stock_clients import inject_patch
+from otel_identity.outbound import redirects
+from otel_identity.outbound.guard import Destination
+
+
+def _guard_request(do_open: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(handler: Any, http_class: Any, req: Any, *args: Any, **kwargs: Any) -> Any:
+        sends: list[GuardedSend] = []
+
+        def connect(*args: Any, **kwargs: Any) -> Any:
+            connection = http_class(*args, **kwargs)
+            if hasattr(connection, "send"):  # A stand-in has no socket.
+                sends.append(GuardedSend(connection, lambda: _destination(req, connection)))
+            return connection
+
+        try:
+            response = do_open(handler, connect, req, *args, **kwargs)
+        finally:
+            for send in sends:
+                send.remove()
+        for send in sends:
+            send.note_response(response.status, response.headers)
+        return response
+
+    return wrapper
+
+
+def _track_redirects(error: Callable[..., Any]) -> Callable[..., Any]:
+    """An opener follows a redirect in `error`. Its `open` is OpenTelemetry's to wrap and unwrap."""
+
+    def wrapper(opener: Any, proto: str, *args: Any) -> Any:
+        with redirects.Call() as call:
+            if proto in ("http", "https") and len(args) == 5:
+                request, *_, headers = args
+                location = headers.get("location") or headers.get("uri") or ""
+                call.note(origin_of(request.full_url), location)
+            return error(opener, proto, *args)
+
+    return wrapper
+
+
+def _destination(request: Any, connection: Any) -> Destination:
+    if request.has_proxy():
+        return Destination.of(request.full_url, connection.host)
+    # Not from the URL: urllib unquotes its host before it connects.
+    if host := getattr(connection, "_tunnel_host", None):
+        return Destination(request.type, host.strip("[]"), connection._tunnel_port)
+    return Destination(request.type, connection.host, connection.port)
+
+
+def _read_refusal(error: Any) -> tuple[object, Any, Any] | None:
+    if is_instance(error, "urllib.error", "HTTPError"):
+        return error.filename, error.code, error.headers
+    return None
+
+
+INTEGRATIONS = [
+    Integration(
+        "urllib",
+        distribution=PYTHON,
+        tested=PYTHON_TESTED,
+        patches=[
+            Patch(
+                "urllib.request:AbstractHTTPHandler.do_open", _guard_request, protects="security"
+            ),
+            Patch("urllib.request:OpenerDirector.error", _track_redirects, protects="security"),
+            inject_patch("urllib"),
+        ],
+        read_refusal=_read_refusal,
+        doctor=Advice("client", note="urllib; for http.client, send headers_for(url)"),
+    )
+]

@@ -1,1 +1,0 @@
-"""All that we wrap in other people's code: the table, and what applies it."""
