@@ -3,12 +3,14 @@ import pickle
 import signal
 import sys
 import threading
+import weakref
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from unittest import mock
 
 import pytest
 from celery import Celery, Task, chain, chord, group
+from celery.app.registry import TaskRegistry
 from celery.app.trace import build_tracer
 from celery.worker.request import Request
 from opentelemetry import context, trace
@@ -21,6 +23,7 @@ from otel_identity import (
     get_user_id,
     instrument,
     seal,
+    uninstrument,
     user_session,
 )
 from otel_identity.integrations.celery import protect
@@ -237,7 +240,7 @@ def test_every_path_keeps_its_user(
         with user_session(user, "s1"):
             queue_the_common_paths(app, notes)
             queue_the_rarer_paths(app, notes, redis, url)
-    queue_the_common_paths(app, notes)  # as nobody
+    queue_the_common_paths(app, notes)  # with no user
     with user_session("carol", "s1"):
         queue_what_is_cut_short(notes, pool)
 
@@ -289,10 +292,10 @@ def test_the_main_process_acts_for_a_task_that_it_ends_or_loses(app, worker, not
     notes.expected |= {"revoked/before_start=erin", "revoked/on_retry=None"}
     notes.expected |= {"ended/before_start=alice", "cancelled/before_start=bob"}
     with worker("fork") as process:
-        # Its seal went bad while it ran. The retry must not run as nobody instead.
+        # Its seal went bad while it ran. The retry must not run with no user instead.
         error = outcome(app, revoked)
         assert (type(error), error.reason) == (SealError, "revoked")
-        assert "its errbacks run as nobody" in process.output()
+        assert "its errbacks run with no user" in process.output()
         with user_session("bob", "s1"):
             tasks.slow.delay(label="cancelled")
         wait_for(lambda: "ended/before_start=alice" in notes.found())
@@ -456,8 +459,7 @@ def test_a_task_is_guarded_however_and_whenever_it_is_defined(instrumented):
     assert refuses(define("option", before_start=lambda *_: None))
     assert refuses(define("derived", base=type(early), before_start=lambda *_: None))
     assert refuses(own := app.register_task(Own))
-    assert isinstance(own, Own)
-    assert (type(own).__name__, type(own).__module__) == ("Own", __name__)
+    assert type(own) is Own
     assert not refuses(Celery(set_as_current=False).register_task(Own))
 
 
@@ -480,14 +482,190 @@ def test_the_row_can_be_skipped():
     assert not refuses(protect(Celery(set_as_current=False)).tasks["whoami"])
 
 
-def test_a_celery_that_lacks_what_we_need_is_named(instrumented, monkeypatch):
+def test_protect_needs_no_instrument_and_outlasts_uninstrument():
+    app = protect(Celery(set_as_current=False))
+    task = app.tasks["whoami"]
+    for change in (lambda: None, uninstrument, instrument, uninstrument):
+        change()
+        assert refuses(task)
+        task.__trace__ = build_tracer("whoami", task, app=app)
+        assert isinstance(trace_with(task, "damaged").info.retval, SealError)
+
+
+def trace_with(task, sealed):
+    return task.__trace__("7", (), {}, {"id": "7", "delivery_info": {}, HEADER: sealed})
+
+
+def test_a_tracer_that_was_built_before_protect_checks_seals(instrumented):
+    app = Celery(set_as_current=False)
+    task = app.tasks["whoami"]
+    task.__trace__ = build_tracer("whoami", task, app=app)
+    assert trace_with(task, "damaged").info is None
+    protect(app)
+    assert type(trace_with(task, "damaged").info.retval) is SealError
+    with user_session("alice", "s1"):
+        sealed = seal("celery whoami 7")
+    assert trace_with(task, sealed).retval == "alice"
+
+
+def test_a_hook_set_on_the_class_later_runs_and_does_not_hide_the_check(instrumented):
     task = protect(Celery(set_as_current=False)).tasks["whoami"]
-    monkeypatch.delattr(Request, "_announce_revoked")
-    with pytest.raises(ConfigurationError, match=r"celery 5\S+ has no _announce_revoked"):
-        task.start_strategy(task.app, None)
-    monkeypatch.delattr(Task, "__trace__")
-    with pytest.raises(ConfigurationError, match="has no __trace__"):
-        protect(Celery(set_as_current=False))
+    assert task.apply().successful()
+    for kind in (lambda hook: hook, staticmethod):
+        with mock.patch.object(type(task), "before_start", kind(hook := mock.Mock())):
+            assert refuses(task)
+            assert task.apply(task_id="7").successful()
+        hook.assert_called_once_with("7", (), {})
+
+
+def test_a_hook_that_would_hide_the_check_is_an_error(instrumented):
+    class Hidden(Task):
+        name = "hidden"
+        before_start = property(lambda _: print)
+
+    task = protect(Celery(set_as_current=False)).register_task(Hidden)
+    with pytest.raises(ConfigurationError, match=r"task hidden .* Make it a method"):
+        task.apply()
+
+
+class Plain(Task):
+    """At the top of its module, so that it can be pickled."""
+
+    __slots__ = ("model",)
+    name = "plain"
+
+    @classmethod
+    def square(cls, number):
+        return number * number
+
+    def run(self):
+        self.model = type(self)
+        return get_user_id()
+
+
+def test_a_task_keeps_its_class(instrumented, monkeypatch):
+    app = protect(Celery(set_as_current=False))
+    task = app.register_task(Plain)
+    with user_session("alice", "s1"):
+        assert task.apply().get() == "alice"
+    assert refuses(task)
+    assert type(task) is task.model is task.square.__self__ is Plain
+    assert not Plain.__subclasses__()
+    assert pickle.loads(pickle.dumps(type(task))) is Plain
+    assert pickle.loads(pickle.dumps(task.square))(3) == 9
+    monkeypatch.setattr("celery.app.registry.get_current_app", lambda: app)
+    assert pickle.loads(pickle.dumps(task)) is task
+
+
+def test_protect_makes_no_class_from_an_applications_own(instrumented):
+    made = []
+
+    class Counted(type):
+        def __init__(cls, name, *args, **kwargs):
+            super().__init__(name, *args, **kwargs)
+            made.append(name)
+
+    class Job(Task, metaclass=Counted):
+        def __init_subclass__(cls, *, label):
+            cls.name = label
+
+        def run(self):
+            pass
+
+    class Early(Job, label="early"): ...
+
+    class Late(Job, label="late"): ...
+
+    class Registry(TaskRegistry, metaclass=Counted): ...
+
+    app = Celery(set_as_current=False, tasks=Registry())
+    early = app.register_task(Early)
+    late = protect(app).register_task(Late)
+    assert refuses(early)
+    assert refuses(late)
+    assert (type(early), type(late), type(app.tasks)) == (Early, Late, Registry)
+    assert made == ["Job", "Early", "Late", "Registry"]
+    # A shared task has a class for each app, which Celery derives from `base`.
+    assert type(app.tasks["retrying"]).__bases__ == (tasks.OwnHooks,)
+
+
+@pytest.mark.parametrize("protected_first", [True, False])
+def test_a_class_that_two_apps_use_is_guarded_only_in_the_protected(instrumented, protected_first):
+    class Shared(Task):
+        name = "shared"
+
+        def run(self):
+            return "ran"
+
+    ours, other = protect(Celery(set_as_current=False)), Celery(set_as_current=False)
+    for app in (ours, other) if protected_first else (other, ours):
+        task = app.register_task(Shared)
+        task.__trace__ = build_tracer("shared", task, app=app)
+    assert type(trace_with(ours.tasks["shared"], "damaged").info.retval) is SealError
+    assert trace_with(other.tasks["shared"], "damaged").retval == "ran"
+    assert "before_start" not in vars(other.tasks["shared"])
+
+
+def received(kind, task, sealed):
+    headers = {"id": "7", "task": task.name, HEADER: sealed}
+    message = mock.Mock(headers=headers, payload=((), {}, {}), delivery_info={}, properties={})
+    return kind(message, app=task.app, task=task)
+
+
+@pytest.mark.parametrize("method", ["on_failure", "on_timeout", "cancel", "_announce_revoked"])
+def test_an_own_request_keeps_its_class_and_acts_as_the_sender_without_super(instrumented, method):
+    own = type("Own", (Request,), {method: lambda self, name: (type(self), name, get_user_id())})
+    with user_session("alice", "s1"):
+        sealed = seal("celery whoami 7")
+    for app, user in [
+        (protect(Celery(set_as_current=False)), "alice"),
+        (Celery(set_as_current=False), None),
+    ]:
+        request = received(own, app.tasks["whoami"], sealed)
+        assert getattr(request, method)(name="given") == (own, "given", user)
+    assert not own.__subclasses__()
+
+
+def test_a_worker_leaves_a_tasks_request_class_as_it_is(instrumented):
+    task = protect(Celery(set_as_current=False)).tasks["retrying"]
+    task.start_strategy(task.app, mock.MagicMock())
+    assert task.Request == tasks.OwnHooks.Request
+
+
+def test_a_request_is_freed_as_soon_as_it_is_dropped(instrumented):
+    task = protect(Celery(set_as_current=False)).tasks["whoami"]
+    reference = weakref.ref(received(Request, task, None))
+    assert reference() is None
+
+
+@pytest.mark.parametrize(
+    ("target", "error"),
+    [
+        ("celery.worker.request.Request._announce_revoked", "has no _announce_revoked"),
+        ("celery.app.task.Task.__trace__", "__trace__ is gone"),
+        ("celery.app.trace.task_has_custom", "task_has_custom is gone"),
+    ],
+)
+def test_a_celery_that_lacks_what_we_need_is_named(instrumented, monkeypatch, target, error):
+    with monkeypatch.context() as patch:
+        patch.delattr(target)
+        with pytest.raises(ConfigurationError, match=rf"celery 5\S+ .*{error}"):
+            protect(Celery(set_as_current=False))
+
+
+def test_an_app_without_its_registry_is_named(instrumented):
+    del (app := Celery(set_as_current=False))._tasks
+    with pytest.raises(ConfigurationError, match=r"celery 5\S+ has no _tasks"):
+        protect(app)
+    app._tasks = TaskRegistry()  # Celery adds each later shared task to every app.
+
+
+def test_a_tracer_that_would_not_check_the_seal_is_an_error(instrumented):
+    task = protect(Celery(set_as_current=False)).tasks["whoami"]
+    with mock.patch("celery.app.trace.task_has_custom", return_value=None):
+        tracer = build_tracer("whoami", task, app=task.app)
+    with pytest.raises(ConfigurationError, match="does not ask task_has_custom"):
+        task.__trace__ = tracer
 
 
 def test_queueing_after_the_work_has_ended_is_nobody_and_says_so(app, redis, logs):

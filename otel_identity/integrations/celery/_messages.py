@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-from celery import current_task
 from opentelemetry.context import Context, get_current
 
 from otel_identity import jobs, notices
@@ -51,7 +50,9 @@ class Message:
         return None if self.record is None else jobs.binding_for(self.record)
 
     def hands_refusal_to(self, job: str) -> bool:
-        """With no seal, a retry or a next link would run as nobody. An errback is meant to."""
+        """With no seal, a retry or a next link would run with no user. An errback is meant to."""
+        from celery import current_task
+
         follows = self.may_be_duplicate and not current_task
         return self.error is not None and (job == self.job_id or follows)
 
@@ -89,7 +90,7 @@ def seal_outgoing(sender: str, headers: dict[str, Any], body: Any, **_: Any) -> 
         try:
             headers[_HEADER] = jobs.seal(job)
         except Exception as error:
-            # Celery would only log it, and send the task as nobody's.
+            # Celery would only log it, and send the task with no user.
             headers[_HEADER] = _UNSEALED
             text = "A %s task will fail unrun, because its user cannot be sealed: %s"
             notices.warn("celery unsealed", text, sender, error)

@@ -7,7 +7,7 @@ from typing import Any
 from celery import Celery, signals
 
 from otel_identity import jobs
-from otel_identity.integrations.celery import _bases, _messages, _running
+from otel_identity.integrations.celery import _apps, _messages, _running
 from otel_identity.telemetry import shutdown
 
 _SET_UP_BY = "_otel_identity_set_up_by"
@@ -24,7 +24,7 @@ def protect(app: Celery) -> Celery:
 
 
 def _install(app: Celery) -> None:
-    _bases.guard_tasks(app)
+    _apps.add(app)
     signals.before_task_publish.connect(_messages.seal_outgoing)
     signals.task_postrun.connect(_running.end)
     signals.worker_init.connect(_include_set_up)

@@ -8,7 +8,6 @@ import sys
 from contextlib import ExitStack
 from typing import Any
 
-from celery import states
 from opentelemetry import trace
 from opentelemetry.context import get_current
 
@@ -50,6 +49,8 @@ def begin(task: Any, task_id: str) -> None:
 
 
 def end(task: Any, state: str | None = None, retval: Any = None, **_: Any) -> None:
+    from celery import states
+
     stack = getattr(task.request, _OPEN, None)
     if not isinstance(stack, ExitStack):
         return

@@ -1,0 +1,37 @@
+"""The protected apps. The patches are for the whole process, and leave every other app alone."""
+
+from typing import Any
+from weakref import WeakValueDictionary
+
+from otel_identity import notices, settings
+from otel_identity.errors import ConfigurationError
+from otel_identity.extension import patcher
+from otel_identity.integrations.celery._attributes import require
+
+_protected: WeakValueDictionary[int, Any] = WeakValueDictionary()
+
+
+def add(app: Any) -> None:
+    # `app.tasks` is the same registry, but asking for it finalizes the app.
+    if "celery" not in settings.current().skip:
+        require(app, "_tasks")
+    patcher.enable("celery")
+    _protected[id(app)] = app
+
+
+def is_protected(task: Any) -> bool:
+    """`task.app` cannot tell: for a class that two apps use, it is the last to have bound it."""
+    # Both are copied, because another thread may be adding an app or a task.
+    apps = (each() for each in _protected.valuerefs())
+    return any(app is not None and task in tuple(app._tasks.values()) for app in apps)
+
+
+def keep_protected() -> None:
+    """`uninstrument()` takes every patch off, but does not undo `protect`."""
+    if _protected:
+        try:
+            patcher.enable("celery")
+        except ConfigurationError as error:  # Raised here, it would leave `uninstrument` half done.
+            notices.logger.error(
+                "Celery's seals are not checked until protect() is called: %s", error
+            )
