@@ -27,18 +27,17 @@ from otel_identity.tokens.memo import Memo
 _NOT_A_JWT = "it is not a well-formed JWT"
 NEEDS_CHAIN = "it counts only with its chain, at a service that has OTEL_IDENTITY_SERVICES"
 _EXPIRED = "its exp has passed"
-
-
-class _StrictTimes(jwt.PyJWT):
-    """PyJWT takes `"123"` and `true` for times. This is its hook between signature and claims."""
-
-    def _decode_payload(self, decoded: dict[str, Any]) -> dict[str, Any]:
-        claims = super()._decode_payload(decoded)
-        for name in ("exp", "iat", "nbf"):
-            value = claims.get(name, 0)
-            if type(value) not in (int, float) or not abs(value) <= sys.float_info.max:
-                raise TokenError(Reason.INVALID_CLAIMS, f"{name} must be a number")
-        return claims
+_SIGNATURE_ONLY = jwt.PyJWT(
+    {
+        "verify_exp": False,
+        "verify_iat": False,
+        "verify_nbf": False,
+        "verify_iss": False,
+        "verify_aud": False,
+        "verify_sub": False,
+        "verify_jti": False,
+    }
+)
 
 
 class Verifier:
@@ -70,7 +69,7 @@ class Verifier:
         self._most_bytes = most_bytes
         self._leeway = config.leeway
         # `sub` is checked when the Identity is made: PyJWT would refuse a provider's numeric one.
-        self._jwt = _StrictTimes(
+        self._jwt = jwt.PyJWT(
             {
                 "require": ["exp"],
                 "verify_exp": not starts_a_chain,
@@ -126,7 +125,9 @@ class Verifier:
             except jwt.InvalidSignatureError:
                 continue
             except (jwt.PyJWTError, ValueError, TypeError) as error:
-                raise _refusal(error) from None
+                raise _bad_time_if_signed(token, key) or _refusal(error) from None
+            if bad_time := _bad_time(claims):
+                raise bad_time
             try:
                 kinds.check_credential(header_type, claims)
                 if self._check:
@@ -156,10 +157,28 @@ def _header(segment: str) -> tuple[str, str | None, object]:
     return str(header.get("alg")), header.get("kid"), header.get("typ")
 
 
+def _bad_time(claims: Mapping[str, Any]) -> TokenError | None:
+    """PyJWT takes `"123"` and `true` for times."""
+    for name in ("exp", "iat", "nbf"):
+        value = claims.get(name, 0)
+        if type(value) not in (int, float) or not abs(value) <= sys.float_info.max:
+            return TokenError(Reason.INVALID_CLAIMS, f"{name} must be a number")
+    return None
+
+
+def _bad_time_if_signed(token: str, key: Key) -> TokenError | None:
+    """PyJWT reports a time that is no number as an expired token, or as a malformed one.
+
+    Its error has no claims, and does not say whether the signature was checked.
+    """
+    try:
+        return _bad_time(_SIGNATURE_ONLY.decode(token, key.for_decode, [key.algorithm]))
+    except (jwt.PyJWTError, ValueError, TypeError):
+        return None
+
+
 def _refusal(error: Exception) -> TokenError:
     """In our own words, because PyJWT's messages can quote parts of the token."""
-    if isinstance(error, TokenError):
-        return error
     missing = error.claim if isinstance(error, jwt.MissingRequiredClaimError) else None
     if isinstance(error, jwt.ExpiredSignatureError):
         return ExpiredTokenError(Reason.EXPIRED, _EXPIRED)

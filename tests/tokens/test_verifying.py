@@ -1,3 +1,4 @@
+import math
 import time
 import traceback
 
@@ -40,6 +41,31 @@ def test_pyjwts_own_exceptions_still_match():
 def test_a_signed_token_of_the_wrong_shape_is_refused(claims):
     with pytest.raises(jwt.InvalidTokenError):
         decode_token(foreign(**claims))
+
+
+def reason_for(token):
+    with pytest.raises(jwt.InvalidTokenError) as caught:
+        decode_token(token)
+    assert_no_token(traceback.format_exception(caught.value))
+    return caught.value.reason
+
+
+@pytest.mark.parametrize("name", ["exp", "iat", "nbf"])
+@pytest.mark.parametrize(
+    "value",
+    ["1", "9999999999", "soon", True, False, None, [], math.nan, math.inf, 10**400, -(10**400)],
+    ids=lambda value: repr(value)[:12],
+)
+def test_a_time_that_is_no_number_is_named_first_but_only_if_well_signed(
+    secret, monkeypatch, name, value
+):
+    claims = {"sub": "alice", "session_id": "s1", "exp": int(time.time()) + 60, name: value}
+    assert reason_for(jwt.encode(claims, secret)) == "invalid_claims"
+    assert reason_for(jwt.encode({**claims, "exp": 1, name: value}, secret)) == "invalid_claims"
+    assert reason_for(jwt.encode(claims, "another key" * 4)) == "bad_signature"
+    assert reason_for(jwt.encode(claims, secret) + "!") == "malformed"
+    monkeypatch.setenv("JWT_ISSUER", "ours")
+    assert reason_for(jwt.encode(claims, secret)) == "invalid_claims"
 
 
 @pytest.mark.parametrize("token", [None, 7, b"a.b.c", "", "..", "é.é.é", "e30.e30.", "W10.e30.x"])

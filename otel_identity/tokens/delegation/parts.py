@@ -3,11 +3,10 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jwt
-from jwt.utils import base64url_decode, base64url_encode
+from jwt.utils import base64url_encode
 
 from otel_identity import limits
 from otel_identity.tokens.delegation.directory import ServiceKey
@@ -17,19 +16,7 @@ LINK, JOB, PROOF = "link+jwt", "job+jwt", "chain-proof+jwt"
 SEPARATOR = "~"
 PROOF_LIFETIME = 60
 
-
-class _QuickJWS(jwt.PyJWS):
-    """PyJWT looks at each character in Python, and then makes this same round trip."""
-
-    @staticmethod
-    def _decode_base64url_segment(segment: bytes, name: str) -> bytes:
-        with suppress(ValueError):
-            if base64url_encode(decoded := base64url_decode(segment)) == segment:
-                return decoded
-        return jwt.PyJWS._decode_base64url_segment(segment, name)
-
-
-_JWS = _QuickJWS()
+_JWS = jwt.PyJWS()
 _encode = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
 
 
