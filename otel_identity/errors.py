@@ -24,7 +24,7 @@ import jwt
 
 
 class Reason(StrEnum):
-    """Why a caller is nobody."""
+    """Why a caller is anonymous."""
 
     MISSING = "missing"
     MALFORMED = "malformed"
@@ -64,7 +64,7 @@ class RefusalError(Exception):
 
 
 class AuthRequiredError(RefusalError):
-    """A user is needed, and nobody is bound."""
+    """A user is needed, and none is bound."""
 
     def __init__(self, message: str | None = "Authentication required") -> None:
         super().__init__("Authentication required" if message is None else message)

@@ -31,7 +31,7 @@ _tracer = trace.get_tracer("otel_identity")
 def seal(job_id: str) -> str:
     """A signed record of the current identity, good for this job only. It is no credential.
 
-    Raises AuthRequiredError when nobody is bound, and ConfigurationError if we cannot sign.
+    Raises AuthRequiredError when no user is bound, and ConfigurationError if we cannot sign.
     """
     identity, binding = require_identity(), current_binding()
     # A job that queues another passes on its own age, or a chain of jobs could live for ever.

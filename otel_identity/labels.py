@@ -42,7 +42,7 @@ def log_fields(user_id: str | None, session_id: str | None) -> dict[str, str]:
 
 
 def _escape(value: str) -> str:
-    """Percent-encode whatever could start another line or field, or pass for nobody."""
+    """Percent-encode whatever could start another line or field, or pass for no user."""
     if _PLAIN.fullmatch(value):
         return value
     if value == NO_VALUE:

@@ -26,7 +26,7 @@ def as_user(
 
 
 def as_nobody() -> AbstractContextManager[None]:
-    """Run the block with nobody bound."""
+    """Run the block with no user."""
     return Block(None)
 
 

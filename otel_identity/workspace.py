@@ -18,7 +18,7 @@ _LONGEST_PATH = 1024
 def workspace_to_host_path(relative: str | os.PathLike[str] | None = "") -> Path:
     """`<root>/<user>/<session>/<relative>`, absolute and with symlinks resolved.
 
-    Creates the session's folder. Raises AuthRequiredError when nobody is bound, and WorkspaceError
+    Creates the session's folder. Raises AuthRequiredError when no user is bound, and WorkspaceError
     for a path that leads out.
     """
     identity, relative = require_identity(), relative or ""

@@ -4,6 +4,8 @@ import asyncio
 import re
 from pathlib import Path
 from types import SimpleNamespace
+from xml.parsers.expat import ExpatError
+from xmlrpc.client import ServerProxy
 
 import httpx
 import pytest
@@ -19,8 +21,10 @@ from otel_identity import (
     as_refusal,
     get_user_id,
     instrument,
+    narrow,
     user_session,
 )
+from otel_identity.extension import registry
 from tests.support.servers import address
 from tests.support.tokens import BAD_TOKENS, USERS, assert_no_token, in_baggage, token_in
 
@@ -39,6 +43,7 @@ async def page():
     names["app"].router.add_get("/headers", headers)
     async with Server(names["app"], host="127.0.0.1") as server:
         yield SimpleNamespace(**names, url=f"http://127.0.0.1:{server.port}")
+    del registry._integrations["xmlrpc"]  # Other tests count the integrations.
 
 
 async def feed(socket):
@@ -90,11 +95,21 @@ async def test_the_server_knows_httpx_callers_and_its_refusals_are_ours(page, cl
         except httpx.HTTPStatusError as error:
             return as_refusal(error)
 
-    with user_session("alice", scopes=["admin"]):
+    with user_session("alice", scopes=["admin"], roles=["staff"]):
         assert await admin() == "alice"
         assert_no_token((await client.get(f"{page.url}/headers")).raise_for_status().text)
     with user_session("bob"):
-        assert (await admin()).scopes == ("admin",)
+        refusal = await admin()
+        assert (refusal.scopes, refusal.roles) == (("admin",), ("staff",))
+    with user_session("carol", scopes=["admin"], roles=["staff"]), narrow():
+        assert (await admin()).reason == "scope_narrowed"
     for headers in [None, *(in_baggage(make()) for make in BAD_TOKENS.values())]:
         assert isinstance(await admin(headers), AuthRequiredError)
     assert (await client.get(f"{page.url}/health")).text == "ok"
+
+
+async def test_the_patch_makes_xmlrpc_send_the_user_to_trusted_hosts_only(page, hosts):
+    for host in hosts:
+        with user_session("alice"), ServerProxy(host.url) as proxy, pytest.raises(ExpatError):
+            await asyncio.to_thread(proxy.hello)  # The answer is JSON.
+    assert [bool(token_in(host.last)) for host in hosts] == [True, False]

@@ -47,7 +47,7 @@ def examine(candidates: Iterable[Candidate]) -> tuple[list[Candidate], list[Misf
             continue
         if patch.versions and not versions.is_in(versions.installed(distribution), patch.versions):
             continue
-        key = distribution, patch.package
+        key = distribution, str(vars(package).get("__file__"))
         try:
             if module is not None:
                 targets.prepare(patch, module)

@@ -42,7 +42,7 @@ class Policy:
         return self.callers is None or not self.callers.isdisjoint(identity.actors[-1:])
 
     def check_settings(self) -> None:
-        """Fail at start-up if nobody could ever be identified."""
+        """Fail at start-up if no caller could ever be identified."""
         config = settings.current()
         keyring = own_keyring(config)
         services.check_settings(config)

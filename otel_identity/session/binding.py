@@ -1,4 +1,4 @@
-"""A user, or nobody, with the credentials that go with them. It never changes once made."""
+"""A user or an anonymous caller, with their credentials. It never changes once made."""
 
 import math
 import time
@@ -51,7 +51,7 @@ class Binding:
         self._chain = chain
 
     def __repr__(self) -> str:
-        return f"<Binding {'nobody' if self.identity is None else 'user'}>"
+        return f"<Binding {'anonymous' if self.identity is None else 'user'}>"
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A context that holds a user cannot be pickled. Store seal() instead.")
@@ -173,7 +173,7 @@ def verified(sent: Credential, config: Settings, bearer: str | None = None) -> B
 
 
 def for_token(token: str) -> Binding:
-    """The user of a token that the application hands us, or nobody."""
+    """The user of a token that the application hands us, or anonymous if it is bad."""
     config = settings.current()
     try:
         if config.delegation is not None and own_keyring(config).can_sign:

@@ -72,7 +72,7 @@ def set_user_session(user_id: Id, session_id: Id | None = None) -> Identity:
 
 
 def set_user_session_from_token(token: str) -> Identity | None:
-    """Like `set_user_session`, for a token's user. A bad token binds nobody and returns None."""
+    """Like `set_user_session`, for a token's user. A bad token binds no user: it returns None."""
     binding = for_token(token)
     _set(binding)
     return binding.identity
@@ -84,7 +84,7 @@ def keep_user() -> AbstractContextManager[Identity | None]:
 
 
 def without_user() -> AbstractContextManager[None]:
-    """This block, and the tasks and threads started in it, run as nobody."""
+    """This block, and the tasks and threads started in it, run with no user."""
     return InnerBlock(ANONYMOUS)
 
 
@@ -117,19 +117,19 @@ def narrow(
 
 
 def get_identity() -> Identity | None:
-    """The current identity, or None when nobody is bound."""
+    """The current identity, or None when no user is bound."""
     binding = current_binding()
     return binding.identity if binding else None
 
 
 def get_user_id() -> str | None:
-    """The current user's id, or None when nobody is bound."""
+    """The current user's id, or None when no user is bound."""
     binding = current_binding()
     return binding.identity.user_id if binding and binding.identity else None
 
 
 def get_session_id(*, anonymous: bool | None = False) -> str | None:
-    """The current session's id, or None when nobody is bound.
+    """The current session's id, or None when no user is bound.
 
     With `anonymous`, also the id that an anonymous request's spans and logs show. Its caller may
     have chosen that id, so it proves nothing.

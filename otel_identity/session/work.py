@@ -24,7 +24,7 @@ class State(Enum):
     KEEPING = auto()  # open, in `keep_user()`
     KEPT = auto()  # that block has ended, and what it started still has its user
     ENDED = auto()
-    ABANDONED = auto()  # its block could not restore the context, so it is nobody everywhere
+    ABANDONED = auto()  # its block could not restore the context, so it has no user anywhere
 
 
 # Looking a member up on its enum is slow, and these are on every request's path.

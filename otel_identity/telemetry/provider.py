@@ -42,24 +42,24 @@ def spans_go_nowhere() -> bool:
 def allow_late_provider(set_provider: Callable[..., None]) -> Callable[..., None]:
     """OpenTelemetry keeps the first global provider, and ours may only have been the quickest."""
 
-    def wrapper(provider: trace.TracerProvider, *args: Any, **kwargs: Any) -> None:
+    def wrapper(tracer_provider: trace.TracerProvider, *args: Any, **kwargs: Any) -> None:
         ours = trace._TRACER_PROVIDER
-        if not isinstance(ours, StandIn) or ours.is_behind(provider):
-            set_provider(provider, *args, **kwargs)
+        if not isinstance(ours, StandIn) or ours.is_behind(tracer_provider):
+            set_provider(tracer_provider, *args, **kwargs)
         elif ours.in_use:
             notices.warn_once(
                 "late provider",
                 "%s cannot become the global tracer provider, and will miss other libraries' "
                 "spans: the one that instrument() made is exporting already. Start that tracer "
                 "before you call instrument().",
-                f"{type(provider).__module__}.{type(provider).__name__}",
+                f"{type(tracer_provider).__module__}.{type(tracer_provider).__name__}",
             )
-            if hasattr(provider, "add_span_processor"):
-                _join(provider)
+            if hasattr(tracer_provider, "add_span_processor"):
+                _join(tracer_provider)
         else:
-            ours.give_way(provider)
-            trace._TRACER_PROVIDER = provider
-            _join(provider)
+            ours.give_way(tracer_provider)
+            trace._TRACER_PROVIDER = tracer_provider
+            _join(tracer_provider)
 
     return wrapper
 

@@ -14,7 +14,7 @@ from otel_identity.session.work import bound_user
 from otel_identity.tokens.delegation.chains import Credential
 
 _EXPIRED = (
-    "A call goes out with the user's token expired, so its receiver will see nobody. Where users "
+    "A call goes out with the user's token expired, so its receiver sees no user. Where users "
     "sign in, set `grace` (OTEL_IDENTITY_GRACE) to let our token outlive their credential, and "
     "OTEL_IDENTITY_TOKEN_LIFETIME to twice your longest run. For longer work, use seal()."
 )
@@ -59,7 +59,7 @@ def no_trust() -> Iterator[None]:
 
 
 def outgoing_token(binding: Binding | None, receiver: str | None = None) -> Credential | None:
-    """What a trusted peer gets. If we cannot sign that, the call goes out as nobody.
+    """What a trusted peer gets. If we cannot sign that, the call has no user.
 
     `receiver` is its name in the directory. Raises ChainTooLongError.
     """

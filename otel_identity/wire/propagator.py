@@ -43,7 +43,7 @@ class IdentityPropagator(TextMapPropagator):
         context: Context | None = None,
         getter: Getter[CarrierT] = default_getter,
     ) -> Context:
-        """The identity comes from `carrier` alone: without a good token, it is nobody."""
+        """The identity comes from `carrier` alone: without a good token, there is none."""
         here = get_current()
         base = here if context is None else context
         bound: Any = here.get(KEY)

@@ -9,6 +9,7 @@ import pytest
 from otel_identity import (
     AuthMiddleware,
     ConfigurationError,
+    InsufficientScopeError,
     JWTAuthenticator,
     WSGIAuthMiddleware,
     caller_from,
@@ -16,6 +17,7 @@ from otel_identity import (
     get_user_id,
     headers_for,
     instrument,
+    refusal_response,
     user_session,
 )
 from otel_identity.inbound.policy import Policy
@@ -188,3 +190,14 @@ def test_a_bad_chain_is_nobody_and_the_span_and_the_log_name_the_link(
     assert outcome(client.get("/", headers=sent["planner"])) == "alice"
     wait_for(lambda: len(server_spans(spans)) == 3)
     assert server_spans(spans)[-1]["otel_identity.actors"] == ("front", "planner")
+
+
+def test_caller_from_takes_callers(mesh, sent):
+    with mesh.acting_as("tool"):
+        with caller_from(sent["front"], callers=["front"]) as identity:
+            assert identity.user_id == "alice"
+        with pytest.raises(InsufficientScopeError) as caught:
+            with caller_from(sent["planner"], callers=["front"], require_auth=False):
+                pass
+    status, _, body = refusal_response(caught.value)
+    assert (status, json.loads(body)["reason"]) == (403, "caller_not_allowed")

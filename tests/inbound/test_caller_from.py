@@ -8,11 +8,15 @@ from opentelemetry import baggage, trace
 from starlette.responses import JSONResponse
 
 from otel_identity import (
+    AuthMiddleware,
     AuthRequiredError,
     Identity,
+    InsufficientScopeError,
     JWTAuthenticator,
     caller_from,
     get_user_id,
+    refusal_response,
+    require_identity,
     user_session,
 )
 from otel_identity.testing import auth_headers
@@ -120,3 +124,40 @@ async def test_it_works_as_a_sync_dependency(instrumented, serve, client):
     app.exception_handler(ValueError)(lambda request, error: failed.append(error))
     assert (await client.get(serve(app), headers=auth_headers("alice"))).json() == "bob"
     assert not failed
+
+
+@pytest.mark.parametrize(
+    "options", [{"is_revoked": lambda who: who.user_id == "alice"}, {"accept_baggage_token": False}]
+)
+def test_it_takes_the_middlewares_options(options):
+    with pytest.raises(AuthRequiredError), caller_from(auth_headers("alice"), **options):
+        pass
+    with caller_from(bearer(token_in(auth_headers("bob"))), **options) as identity:
+        assert identity.user_id == "bob"
+
+
+MCP_ACCEPT = {"accept": "application/json, text/event-stream"}
+
+
+@pytest.mark.parametrize("speaks", [{}, MCP_ACCEPT])
+@pytest.mark.parametrize("sent", [dict, lambda: in_baggage(BAD_TOKENS["expired"]()), auth_headers])
+async def test_refusal_response_is_what_the_middleware_sends(
+    serve, client, instrumented, sent, speaks
+):
+    async def admin(request=None):
+        require_identity("write", roles=["team lead"])
+
+    headers = {**sent(), **speaks}
+    url = serve(AuthMiddleware(app_with(admin=admin)))
+    expected = await client.get(f"{url}/admin", headers=headers)
+    with pytest.raises((AuthRequiredError, InsufficientScopeError)) as caught:
+        async with caller_from(headers):
+            await admin()
+    status, our_headers, body = refusal_response(caught.value)
+    assert (status, body) == (expected.status_code, expected.content)
+    assert our_headers == {name: expected.headers[name] for name in our_headers}
+    assert "www-authenticate" in our_headers
+
+
+def test_an_ordinary_error_has_no_refusal_response():
+    assert refusal_response(ValueError()) is None

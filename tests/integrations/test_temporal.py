@@ -496,7 +496,7 @@ async def test_a_schedule_runs_as_nobody_and_says_so(rig, logs):
         await rig.client.create_schedule(
             rig.queue, temporal.Schedule(action, temporal.ScheduleSpec())
         )
-    assert "schedule run as nobody" in logs.text
+    assert "schedule run with no user" in logs.text
 
 
 async def test_a_nexus_operation_says_that_it_has_no_user(rig, logs):

@@ -4,12 +4,12 @@ import pytest
 from starlette.responses import JSONResponse, RedirectResponse, Response
 
 from otel_identity import AuthMiddleware, ClaimMapping, ConfigurationError, JWTAuthenticator
+from tests.cli.test_cli import run
 from tests.support.clock import advance
 from tests.support.provider import Provider
 from tests.support.servers import app_with, wait_for
 from tests.support.tls import certificate
 from tests.support.tokens import bearer
-from tests.test_cli import run
 
 DISCOVERY = "/realm/.well-known/openid-configuration"
 

@@ -1,4 +1,4 @@
-"""Ask one service, as a test user or as nobody, with what the guard lets that URL have."""
+"""Ask one service, as a test user or anonymously, with what the guard lets that URL have."""
 
 import http.client
 import re
@@ -47,7 +47,7 @@ class Probe:
         self.config, self.name = config, parts.netloc
         self._target = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
         # Our middleware echoes the first, which is only inside the token, if it verified that.
-        # If it saw nobody, it echoes the second.
+        # If it saw no user, it echoes the second.
         self.signed_session, self.unsigned_session = new_session_id(), new_session_id()
         destination = Destination.of(url)
         self.service = destination.service
@@ -62,7 +62,7 @@ class Probe:
     def as_user(self) -> Reply:
         return self._get(self._headers)
 
-    def as_nobody(self) -> Reply:
+    def anonymously(self) -> Reply:
         """It differs only by the token, so nothing else can explain another answer."""
         return self._get({SESSION_HEADER.decode(): self.unsigned_session})
 

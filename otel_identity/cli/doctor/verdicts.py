@@ -26,7 +26,7 @@ def on(probe: Probe) -> Verdict:
     if not probe.has_token:
         return Verdict(
             exit_codes.UNUSABLE,
-            f"not sent: {probe.name} may not have the token, so calls to it go as nobody",
+            f"not sent: {probe.name} may not have the token, so calls to it have no user",
             (_how_to_trust(probe),),
         )
     try:
@@ -48,7 +48,7 @@ def _judge(probe: Probe, reply: Reply) -> Verdict:
         return _accepted(probe, reply, "and echoed the session that is signed in the token")
     if isinstance(refusal, CallerNotAllowedError):
         return _refused(answered, "Its `callers` leave out this service, or a token with no chain.")
-    if isinstance(refusal, InsufficientScopeError) and probe.as_nobody().status == 401:
+    if isinstance(refusal, InsufficientScopeError) and probe.anonymously().status == 401:
         return _accepted(probe, reply, "for a scope or role, and 401 with no token")
     if reply.status == 401:
         if "invalid_token" in reply.challenge:
@@ -61,7 +61,7 @@ def _judge(probe: Probe, reply: Reply) -> Verdict:
         )
     # A router's 404 and 405, and an MCP server's 406, come from behind what turns strangers away.
     passed = 200 <= reply.status < 300 or reply.status in (404, 405, 406)
-    if passed and (control := probe.as_nobody().status) in (401, 403):
+    if passed and (control := probe.anonymously().status) in (401, 403):
         return _accepted(probe, reply, f"with the token, and {control} with none")
     if reply.session == probe.unsigned_session:
         return _refused(

@@ -24,7 +24,7 @@ def sealed(seal: str) -> Payload:
 
 
 def refused(reason: Reason) -> Payload:
-    """For the child of a workflow whose seal is bad. With no header it would run, as nobody."""
+    """For the child of a workflow whose seal is bad. With no header it would run anyway."""
     return _payload({"refused": reason})
 
 

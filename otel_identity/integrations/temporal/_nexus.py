@@ -1,4 +1,4 @@
-"""A Nexus handler runs as nobody. It would otherwise inherit whoever started the worker."""
+"""A Nexus handler runs with no user. It would otherwise inherit whoever started the worker."""
 
 from typing import Any
 

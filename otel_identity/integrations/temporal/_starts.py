@@ -38,7 +38,7 @@ class Starts(client.OutboundInterceptor):
         if get_identity() is not None:
             notices.warn_once(
                 "temporal schedule",
-                "The workflows of a Temporal schedule run as nobody, because the server chooses "
+                "The workflows of a Temporal schedule run with no user, because the server chooses "
                 "their ids. To keep the user, start a workflow with start_delay or cron_schedule.",
             )
         return await super().create_schedule(input)

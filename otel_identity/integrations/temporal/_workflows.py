@@ -1,4 +1,4 @@
-"""Workflow code: hand the starter's seal on, and run as nobody.
+"""Workflow code: hand the starter's seal on, and run with no user.
 
 Whether a seal opens depends on the clock, the keys and revocation. So the answer goes only into
 headers, which a replay does not compare, and never into what the workflow does next.

@@ -30,7 +30,7 @@ _SEAL = re.compile(rf"{PREFIX}[\w-]+:[\w-]+(:[\w-]+){{1,{limits.WORKERS + 1}}}",
 
 
 def workers(config: Settings) -> Sequence[str]:
-    """For whom this service may seal. Raises ConfigurationError if that is nobody."""
+    """For whom this service may seal. Raises ConfigurationError if there is none."""
     listed = own_services(config).own_key()[1]
     if not listed.workers:
         raise ConfigurationError(

@@ -29,7 +29,7 @@ from otel_identity import (
     user_session,
 )
 from otel_identity.integrations.fastmcp import AuthSessionMiddleware
-from tests.mcp.test_sdk import CALLERS, as_, for_each_caller, pytestmark  # noqa: F401
+from tests.integrations.mcp.test_sdk import CALLERS, as_, for_each_caller, pytestmark  # noqa: F401
 from tests.support import mcp_tools
 from tests.support.mcp_sdk import McpError
 from tests.support.mcp_tools import make_tools

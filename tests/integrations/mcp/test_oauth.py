@@ -9,7 +9,7 @@ from mcp.shared import auth as shared_auth
 from starlette.responses import JSONResponse
 
 from otel_identity import AuthMiddleware, JWTAuthenticator, instrument
-from tests.mcp.test_sdk import Events, pytestmark  # noqa: F401
+from tests.integrations.mcp.test_sdk import Events, pytestmark  # noqa: F401
 from tests.support import mcp_sdk as sdk
 from tests.support import servers
 from tests.support.tokens import foreign
