@@ -33,12 +33,13 @@ class Watcher:
 
     def install(self) -> None:
         # It is never removed: a thread that is importing could then skip another finder.
-        if self not in sys.meta_path:
-            sys.meta_path.insert(0, self)
+        if sys.meta_path[:1] != [self]:
+            sys.meta_path[:] = [self, *(each for each in sys.meta_path if each is not self)]
 
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
+        self.install()  # A finder that was put in front of us since could hide a module from us.
         # Other libraries' import hooks ask every finder again, as we do.
         if not self._is_watched(name) or (search := (threading.get_ident(), name)) in self._finding:
             return None
@@ -71,14 +72,15 @@ class _Loader(wrapt.ObjectProxy):  # type: ignore[type-arg]
             with self._self_around(module):
                 self.__wrapped__.exec_module(module)
         except ConfigurationError:
-            _forget_submodules(name)
+            _forget(name)
             raise
         finally:
             _executing.discard(name)
 
 
-def _forget_submodules(package: str) -> None:
-    """Python drops a package that fails, but `from package.module import …` would still work."""
+def _forget(package: str) -> None:
+    """Python keeps a failed module that was loaded lazily, and any failed package's modules."""
+    sys.modules.pop(package, None)
     for name, module in list(sys.modules.items()):
         if name.startswith(f"{package}.") and not is_half_imported(module):
             sys.modules.pop(name, None)
@@ -94,10 +96,17 @@ def imported(name: str) -> ModuleType | None:
     wait = getattr(importlib._bootstrap, "_lock_unlock_module", None)
     while True:
         module = sys.modules.get(name)
-        if wait is not None:
+        if wait is not None and not _is_abandoned(name):
             wait(name)
         if sys.modules.get(name) is module:
             return None if name in _executing else module
+
+
+def _is_abandoned(name: str) -> bool:
+    """Whether a thread was importing it when this process was forked. That thread is not here."""
+    lock = getattr(importlib._bootstrap, "_module_locks", {}).get(name)
+    owner = getattr(lock and lock(), "owner", None)
+    return owner is not None and owner not in sys._current_frames()
 
 
 def is_half_imported(module: object) -> bool:

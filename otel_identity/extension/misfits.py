@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from otel_identity import notices
 from otel_identity.errors import ConfigurationError
-from otel_identity.extension import imports, ownership, targets, versions
+from otel_identity.extension import imports, ownership, registry, targets, versions
 from otel_identity.extension.declarations import Integration, Patch, distribution_of
 
 _COSTS = {
@@ -45,9 +45,9 @@ def examine(candidates: Iterable[Candidate]) -> tuple[list[Candidate], list[Misf
         is_library = ownership.belongs_to(distribution, package)
         if package is None or is_library is False:
             continue
-        if patch.versions and not versions.is_in(versions.installed(distribution), patch.versions):
+        if patch.versions and not versions.is_in(_version(integration, patch), patch.versions):
             continue
-        key = distribution, str(vars(package).get("__file__"))
+        key = distribution, str(getattr(package, "__dict__", {}).get("__file__"))
         try:
             if module is not None:
                 targets.prepare(patch, module)
@@ -81,6 +81,14 @@ def reset() -> None:
     _logged.clear()
 
 
+def _version(integration: Integration, patch: Patch) -> str | None:
+    """Without metadata, we take the library for the newest release that was tested."""
+    distribution = distribution_of(integration, patch)
+    if (version := versions.installed(distribution)) or distribution != integration.distribution:
+        return version
+    return versions.newest_in(integration.tested)
+
+
 def _grouped(misfits: Iterable[Misfit]) -> Iterable[list[Misfit]]:
     groups: dict[tuple[Integration, str], list[Misfit]] = {}
     for each in misfits:
@@ -99,8 +107,9 @@ def _explain(misfits: list[Misfit]) -> str:
     # The import that is applying its patches is half done too, but has run all its code.
     if imports.is_half_imported(sys.modules.get(patch.module)) and imports.imported(patch.module):
         return f"{facts} {patch.module} is still being imported, so call instrument() elsewhere."
+    package = "otel-identity" if registry.is_ours(integration) else "the integration"
     return (
-        f"{facts} It is tested with {integration.distribution} "
-        f"{versions.describe(integration.tested)}. Install that, or upgrade otel-identity. To go "
-        f"without this integration, pass skip=[{integration.name!r}] to instrument()."
+        f"{facts} The integration is tested with {integration.distribution} "
+        f"{versions.describe(integration.tested)}. Go back to a release that worked, or upgrade "
+        f"{package}. To go without it, pass skip=[{integration.name!r}] to instrument()."
     )

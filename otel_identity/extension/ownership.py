@@ -4,7 +4,6 @@ import functools
 import sys
 from importlib import metadata
 from pathlib import Path
-from types import ModuleType
 
 from otel_identity.extension import versions
 
@@ -14,16 +13,17 @@ _ENOUGH_FILES = 5
 
 def belongs_to(distribution: str, package: object) -> bool | None:
     """Whether this top-level package is the distribution's, or a copy of it. None if unclear."""
-    if not isinstance(package, ModuleType):
-        return False  # A mock.
+    if type(package).__module__ == "unittest.mock":
+        return False
     if distribution == versions.PYTHON:
         return True
     if not (installed := versions.distributions(distribution)):
         return None  # A bundler may have left the metadata out.
-    if not isinstance(file := vars(package).get("__file__"), str) or hasattr(sys, "frozen"):
+    names = getattr(package, "__dict__", {})  # A package may put any object in its own place.
+    if not isinstance(file := names.get("__file__"), str) or hasattr(sys, "frozen"):
         return True
-    folder = Path(file).parents[1] if "__path__" in vars(package) else Path(file).parent
-    return _is_in(folder, package.__name__, installed)
+    folder = Path(file).parents[1] if "__path__" in names else Path(file).parent
+    return _is_in(folder, names.get("__name__"), installed)
 
 
 @functools.lru_cache(256)

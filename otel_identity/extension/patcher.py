@@ -112,10 +112,10 @@ def _apply(integrations: list[Integration]) -> None:
 
 def _patch(candidates: list[Candidate]) -> None:
     fitting, unfit = misfits.examine(candidates)
-    misfits.raise_for_security(unfit)
     for _, patch, module in fitting:
         if module is not None:
             targets.apply(patch, module)
+    misfits.raise_for_security(unfit)  # Last, as code may hold on to the module all the same.
     misfits.log(unfit)
 
 

@@ -77,8 +77,13 @@ def check_skip(skip: frozenset[str]) -> None:
     names = sorted({*_loaders, *_integrations, *entries})
     if unknown := sorted(skip.difference(names)):
         raise ConfigurationError(
-            f"skip (or OTEL_IDENTITY_SKIP) has {unknown[0]!r}. Choose from {', '.join(names)}."
+            f"skip (or OTEL_IDENTITY_SKIP) has {unknown[0]!r}. Choose from {', '.join(names)}. "
+            "An integration of your own must be registered before instrument() is called."
         )
+
+
+def is_ours(integration: Integration) -> bool:
+    return integration.name in _loaders
 
 
 def get(name: str) -> Integration:

@@ -8,8 +8,8 @@ _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _VARIADIC = {Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD}
 
 
-def mismatch(original: Any, replacement: Any) -> str | None:
-    """Why it cannot, as the end of a sentence about the original."""
+def mismatch(original: Any, replacement: Any, package: str) -> str | None:
+    """Why it cannot, as the end of a sentence about the original, which is `package`'s."""
     if not callable(replacement):
         return None
     if not callable(original):
@@ -23,19 +23,38 @@ def mismatch(original: Any, replacement: Any) -> str | None:
     is_hidden = _variadic(theirs) == _VARIADIC
     if not _takes_its_calls(ours, theirs, is_hidden) or _has_moved(ours, theirs):
         return f"now takes ({', '.join(map(_name, theirs.parameters.values()))})"
-    if inspect.iscoroutinefunction(replacement) and not (is_hidden or _is_async(original)):
-        return "is no longer async"
-    return None
+    return None if is_hidden else _changed_kind(original, replacement, package)
+
+
+def _changed_kind(original: Any, replacement: Any, package: str) -> str | None:
+    innermost = inspect.unwrap(original, stop=inspect.iscoroutinefunction)
+    if package_of(innermost) != package:
+        return None  # A mock may be a plain function that returns a coroutine.
+    is_async = inspect.iscoroutinefunction(innermost)
+    if inspect.iscoroutinefunction(replacement):
+        return None if is_async else "is no longer async"
+    # Another author's plain function may hand the coroutine on. Ours expect the work to be done.
+    return "is now async" if is_async and package_of(replacement) == "otel_identity" else None
+
+
+def package_of(function: Any) -> str:
+    """The top-level package that has its code. Decorators change `__module__`, but not this."""
+    return str(getattr(function, "__globals__", {}).get("__name__")).partition(".")[0]
 
 
 def _takes_its_calls(ours: Signature, theirs: Signature, is_hidden: bool) -> bool:
     if not (is_hidden or _variadic(theirs) <= _variadic(ours)):
         return False
-    longest = list(theirs.parameters.values())
-    shortest = [each for each in longest if each.default is each.empty]
+    everything = [each for each in theirs.parameters.values() if each.kind not in _VARIADIC]
+    required = [each for each in everything if each.default is each.empty]
+    by_name = [
+        each if each in required else each.replace(kind=Parameter.KEYWORD_ONLY)
+        for each in everything
+        if each in required or each.kind is not Parameter.POSITIONAL_ONLY
+    ]
     bind = ours.bind_partial if is_hidden else ours.bind
     try:
-        for call in (longest, shortest):
+        for call in (everything, required, by_name):
             keywords = {each.name: None for each in call if each.kind is Parameter.KEYWORD_ONLY}
             bind(*(None for each in call if each.kind in _POSITIONAL), **keywords)
     except TypeError:
@@ -55,12 +74,6 @@ def _has_moved(ours: Signature, theirs: Signature) -> bool:
 
 def _variadic(signature: Signature) -> set[Any]:
     return {each.kind for each in signature.parameters.values()} & _VARIADIC
-
-
-def _is_async(function: Any) -> bool:
-    innermost = inspect.unwrap(function, stop=inspect.iscoroutinefunction)
-    # An object that can be called does not say what it returns.
-    return inspect.iscoroutinefunction(innermost) or not inspect.isfunction(innermost)
 
 
 def _name(parameter: Parameter) -> str:

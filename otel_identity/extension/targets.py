@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -44,13 +45,15 @@ def prepare(patch: Patch, module: ModuleType) -> Replacement | None:
     for part in path:
         if (owner := getattr(owner, part, None)) is None:
             raise MisfitError(GONE)
-    if type(owner).__module__ == "unittest.mock":
+    if callable(owner) and not isinstance(owner, type) and path:
+        if signatures.package_of(owner) == patch.package:
+            raise MisfitError(GONE)  # The class has become a function.
         return None  # The next `instrument()` finds the class again.
     if isinstance(patch, AttributePatch):
         if not _instances_have(owner, name):
             raise MisfitError(GONE)
     else:
-        owner = _definer(owner, name)
+        owner = _definer(owner, name, patch.package)
     current = vars(owner).get(name, _ABSENT)
     layers = list(_layers(current))
     for each in tuple(_replacements):
@@ -79,9 +82,9 @@ def restore_all_but(kept: set[Patch]) -> None:
 
 def is_module_gone(name: str, package: ModuleType) -> bool:
     """A module that has moved is never imported, so waiting for it would be silent."""
-    path = vars(package).get("__path__")
-    # A frozen program's modules are on no path. A namespace has parts from many distributions.
-    if hasattr(sys, "frozen") or not vars(package).get("__file__"):
+    path, file = (getattr(package, "__dict__", {}).get(each) for each in ("__path__", "__file__"))
+    # A bundled program's modules are not files. A namespace has parts from many distributions.
+    if hasattr(sys, "frozen") or not (isinstance(file, str) and os.path.isfile(file)):
         return False
     for part in name.split(".")[1:]:
         if (spec := PathFinder.find_spec(part, list(path or ()))) is None:
@@ -90,12 +93,18 @@ def is_module_gone(name: str, package: ModuleType) -> bool:
     return False
 
 
-def _definer(owner: Any, name: str) -> Any:
+def _definer(owner: Any, name: str, package: str) -> Any:
     """Another library may have put a subclass of its own in the class's place."""
-    for each in owner.__mro__[:-1] if isinstance(owner, type) else (owner,):
-        if name in getattr(each, "__dict__", ()):
-            return each
-    raise MisfitError(GONE)
+    candidates = owner.__mro__[:-1] if isinstance(owner, type) else (owner,)
+    found = next((each for each in candidates if name in getattr(each, "__dict__", ())), None)
+    # A method that the library only inherits from elsewhere is used by other code too.
+    if found is None or (found is not owner and _package(owner) == package != _package(found)):
+        raise MisfitError(GONE)
+    return found
+
+
+def _package(kind: type) -> str:
+    return kind.__module__.partition(".")[0]
 
 
 def _instances_have(owner: Any, name: str) -> bool:
@@ -115,7 +124,7 @@ def _new_value(patch: Patch, owner: Any, name: str, current: Any) -> object:
         raise MisfitError(f"cannot be wrapped ({type(error).__name__}: {error})") from error
     if value is None:
         raise MisfitError("has a wrapper that returns no replacement")
-    if problem := signatures.mismatch(original, value):
+    if problem := signatures.mismatch(original, value, patch.package):
         raise MisfitError(problem)
     if inspect.isfunction(value) and value is not original:
         functools.update_wrapper(value, original, updated=())

@@ -30,6 +30,17 @@ def is_in(version: str | None, versions: str) -> bool:
     return not versions or _is_in(version, versions)
 
 
+def newest_in(versions: str) -> str | None:
+    """A version just below the range's end: 2.4.1000000 for `<2.5`. None if it has no end."""
+    for each in SpecifierSet(versions):
+        if each.operator == "<":
+            parts = list(Version(each.version).release)
+            while len(parts) > 1 and parts[-1] == 0:
+                parts.pop()
+            return ".".join(map(str, [*parts[:-1], max(parts[-1] - 1, 0), _NEWER_THAN_ANY]))
+    return None
+
+
 def check_range(what: str, versions: str) -> None:
     with suppress(InvalidSpecifier):
         if isinstance(versions, str):

@@ -11,6 +11,7 @@ from otel_identity.hosts import origin_of
 from otel_identity.integrations._lookup import is_instance
 from otel_identity.integrations._stock_clients import inject_patch
 from otel_identity.outbound import redirects
+from otel_identity.wire import baggage, peer
 
 
 def _track_redirects(resolve: Callable[..., Iterator[Any]]) -> Callable[..., Any]:
@@ -26,9 +27,16 @@ def _track_redirects(resolve: Callable[..., Iterator[Any]]) -> Callable[..., Any
             if hop is None:
                 return
             call.mark(getattr(hop, "request", hop))
+            if peer.trust.get() is not None and not hasattr(hop, "request"):
+                _drop_token(hop.headers)  # It is `response.next`, and a copy would lose our mark.
             yield hop
 
     return wrapper
+
+
+def _drop_token(headers: Any) -> None:
+    if others := baggage.split([headers.pop(baggage.HEADER, None)])[1]:
+        headers[baggage.HEADER] = baggage.join(None, others)
 
 
 def _resume_redirects(send: Callable[..., Any]) -> Callable[..., Any]:

@@ -101,7 +101,7 @@ INTEGRATIONS = [
             Patch(
                 "concurrent.futures.thread:ThreadPoolExecutor.submit",
                 _submit_in_context,
-                protects="propagation",
+                protects="security",
             ),
         ],
         doctor=None,

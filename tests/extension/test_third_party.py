@@ -8,6 +8,8 @@ import os
 import subprocess
 import sys
 import threading
+from functools import partial
+from importlib.machinery import PathFinder
 from unittest import mock
 
 import httpx
@@ -353,3 +355,91 @@ def test_doctor_lists_it_and_each_patch_that_does_not_fit(site):
     assert "acme-bus 3.1 covered tested with >=1.2,<3" in text
     assert "FAULT acme-bus: acme_bus.Client.send is gone (security)" in text
     assert result.returncode == 2
+
+
+def test_a_renamed_option_does_not_fit(site):
+    site({"acme_bus.py": "def send(url, meta=None): ..."})
+    register(
+        acme(Patch("acme_bus:send", lambda _: lambda url, headers=None: 1, protects="security"))
+    )
+    instrument()
+    with pytest.raises(ConfigurationError, match="now takes"):
+        sent()
+
+
+@pytest.mark.parametrize(
+    "release", ["from threading import Thread\nclass Client(Thread): ...", "def Client(): ..."]
+)
+def test_a_method_that_the_library_no_longer_defines_is_gone(site, release):
+    site({"acme_bus.py": release})
+    register(acme(shared_worker("acme_bus:Client.run")))
+    instrument()
+    with pytest.raises(ConfigurationError, match="is gone"):
+        sent()
+
+
+@pytest.mark.parametrize(
+    "mocking",
+    [
+        lambda: mock.patch.object(httpx.AsyncClient, "send", autospec=True),
+        lambda: mock.patch.object(httpx.AsyncClient, "send", lambda self, request: request),
+        lambda: mock.patch("httpx.AsyncClient", partial(httpx.AsyncClient, timeout=1)),
+    ],
+)
+def test_a_mock_is_no_new_release(mocking, logs):
+    with mocking():
+        instrument()
+    assert "cannot patch" not in logs.text
+
+
+def test_an_import_hook_that_comes_later_does_not_hide_the_library(site, monkeypatch):
+    site({"acme_bus.py": BUS, "acme_other.py": ""})
+    register(acme())
+    instrument()
+    finder = mock.Mock(spec=["find_spec"])
+    finder.find_spec = lambda name, *_: PathFinder.find_spec(name) if name == "acme_bus" else None
+    monkeypatch.setattr(sys, "meta_path", [finder, *sys.meta_path])
+    importlib.import_module("acme_other")
+    assert sent() == "hi from alice"
+
+
+def test_a_package_that_puts_an_object_in_its_place_is_patched(site):
+    swap = "import sys, types\nsys.modules[__name__] = types.SimpleNamespace(Client=Client)"
+    site({"acme_bus.py": BUS + swap})
+    importlib.import_module("acme_bus")
+    register(acme())
+    instrument()
+    assert sent() == "hi from alice"
+
+
+def test_without_metadata_the_newest_tested_release_is_assumed(site):
+    site({"acme_bus.py": BUS}, version=None)
+    register(acme(Patch("acme_bus:Client.send", sign, protects="security", versions=">=2,<3")))
+    instrument()
+    assert sent() == "hi from alice"
+
+
+FORK_DURING_AN_IMPORT = """
+import os, sys, threading
+import otel_identity
+inside = threading.Event()
+class Stuck:
+    def find_spec(self, name, path=None, target=None):
+        if name == "gunicorn":
+            return type(sys.__spec__)(name, self)
+    def create_module(self, spec): ...
+    def exec_module(self, module):
+        inside.set(), threading.Event().wait()
+sys.meta_path.insert(0, Stuck())
+threading.Thread(target=__import__, args=["gunicorn"], daemon=True).start()
+inside.wait()
+if os.fork() == 0:
+    __import__("signal").alarm(120)
+    otel_identity.instrument()
+    os._exit(0)
+os._exit(os.wait()[1] != 0)
+"""
+
+
+def test_a_forked_child_does_not_wait_for_its_parents_import():
+    subprocess.run([sys.executable, "-W", "ignore", "-c", FORK_DURING_AN_IMPORT], check=True)

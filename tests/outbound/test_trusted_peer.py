@@ -1,6 +1,7 @@
 """A token that the application puts in a request's headers, inside `trusted_peer()`."""
 
 import pytest
+import requests
 from opentelemetry import baggage, context, propagate
 
 from otel_identity import create_token, decode_token, instrument, trusted_peer, user_session
@@ -99,3 +100,13 @@ async def test_an_instrumentor_neither_adds_the_token_nor_wipes_it_out(hosts):
     finally:
         stock.uninstrument()
     assert token_in(theirs.last)
+
+
+def test_a_copy_of_the_next_request_does_not_take_it_along(hosts, serve):
+    first = hosts[1]
+    first.status, first.headers = 307, {"location": serve(other := Recorder())}
+    with requests.Session() as session, user_session("alice", "s1"), trusted_peer():
+        propagate.inject(headers := {})
+        session.send(session.get(first.url, headers=headers, allow_redirects=False).next.copy())
+    assert token_in(first.last)
+    assert_no_token(other.last)

@@ -34,7 +34,11 @@ def _doctor(options: argparse.Namespace) -> int:
         print("\nInstalled libraries, once instrument() is called:")
         _table(libraries.installed(config.skip))
         unfit = patches.findings(config.skip)
-        print("\nPatches that do not fit their library:" if unfit else "\nEvery patch fits.")
+        print(
+            "\nPatches that do not fit their library, or were not checked:"
+            if unfit
+            else "\nEvery patch fits."
+        )
         _table(unfit)
         findings += unfit
     if any(label == environment.FAULT for label, _ in findings):

@@ -29,6 +29,9 @@ def installed(skip: frozenset[str]) -> Iterator[tuple[str, str, str, str]]:
         if (version := versions.installed(name)) is not None:
             status, notes = _status(known[name], own.get(name, []), version, skip)
             yield known[name].kind, f"{name} {version}", status, "; ".join(filter(None, notes))
+        elif name in own and not registry.is_ours(own[name][0]):
+            note = f"the integration {own[name][0].name} names it, but it is not installed"
+            yield known[name].kind, name, NOT_COVERED, note
 
 
 def _status(

@@ -3,7 +3,7 @@
 Only importing a library can tell, and that may start it. So a child process does the importing.
 """
 
-import importlib
+import importlib.util
 import json
 import os
 import subprocess
@@ -46,7 +46,7 @@ def findings(skip: frozenset[str]) -> list[Finding]:
         _, found, rest = child.stdout.decode(errors="replace").rpartition(_MARK)
         if found:
             return [(label, text) for label, text in json.loads(rest)]
-    return [("warning", "The patches were not checked: importing the libraries did not finish.")]
+    return [("not checked", "importing the libraries did not finish")]
 
 
 def report() -> None:
@@ -60,10 +60,18 @@ def report() -> None:
         if (version := versions.installed(distribution_of(each, patch)))
         and versions.is_in(version, patch.versions)
     ]
+    unfit = misfits.examine(candidates)[1]
     found = [
         (_LABELS[each.patch.protects], f"{each.integration.name}: {each} ({each.patch.protects})")
-        for each in misfits.examine(candidates)[1]
+        for each in unfit
     ]
+    checked = {each.patch for each in unfit}
+    failed = {
+        each.patch.module for each in candidates if not (each.module or each.patch in checked)
+    }
+    # A package that is not installed at all is an optional part of its library.
+    if failed := {name for name in failed if importlib.util.find_spec(name.partition(".")[0])}:
+        found.append(("not checked", f"these cannot be imported: {', '.join(sorted(failed))}"))
     print(_MARK + json.dumps(found), flush=True)
     os._exit(0)  # A library may have started threads, or asked to send something at exit.
 
