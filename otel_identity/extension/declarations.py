@@ -109,6 +109,7 @@ class Integration:
     on_import: Mapping[str, Callable[[], None]] = field(default_factory=dict, init=False)
     on_stop: Callable[[], None] | None = field(default=None, init=False)
     started_by: tuple[Starter, ...] = field(default=tuple(Starter), init=False)
+    outlasts_uninstrument: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and _NAME.fullmatch(self.name)):
@@ -133,6 +134,7 @@ class BuiltIn(Integration):
     on_stop: Callable[[], None] | None = None
     # With no starter, the library's own `protect` or middleware applies the patches.
     started_by: tuple[Starter, ...] = tuple(Starter)
+    outlasts_uninstrument: bool = False  # once it has been enabled
 
 
 def distribution_of(integration: Integration, patch: Patch) -> str:

@@ -2,10 +2,11 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import ModuleType
 
 from otel_identity import hooks, settings
+from otel_identity.errors import ConfigurationError
 from otel_identity.extension import imports, misfits, registry, targets
 from otel_identity.extension.declarations import Integration, Starter
 from otel_identity.extension.misfits import Candidate
@@ -52,8 +53,11 @@ def enable(name: str) -> None:
 
 def stop() -> None:
     starters.clear()
-    _enabled.clear()
-    _remove_all_but([])
+    kept = [each for each in map(registry.get, _enabled) if each.outlasts_uninstrument]
+    _enabled.intersection_update(each.name for each in kept)
+    _remove_all_but(kept)
+    with suppress(ConfigurationError):  # One may have been skipped because it does not fit.
+        _apply(kept)
     misfits.reset()
 
 

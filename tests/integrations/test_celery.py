@@ -518,14 +518,20 @@ def test_a_hook_set_on_the_class_later_runs_and_does_not_hide_the_check(instrume
         hook.assert_called_once_with("7", (), {})
 
 
-def test_a_hook_that_would_hide_the_check_is_an_error(instrumented):
+def test_a_hook_that_is_a_property_runs_and_does_not_hide_the_check(instrumented):
+    hook = mock.Mock()
+
     class Hidden(Task):
         name = "hidden"
-        before_start = property(lambda _: print)
+        before_start = property(lambda _: hook)
+
+        def run(self):
+            pass
 
     task = protect(Celery(set_as_current=False)).register_task(Hidden)
-    with pytest.raises(ConfigurationError, match=r"task hidden .* Make it a method"):
-        task.apply()
+    assert refuses(task)
+    assert task.apply(task_id="7").successful()
+    hook.assert_called_once_with("7", (), {})
 
 
 class Plain(Task):

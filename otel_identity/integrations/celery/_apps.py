@@ -3,8 +3,7 @@
 from typing import Any
 from weakref import WeakValueDictionary
 
-from otel_identity import notices, settings
-from otel_identity.errors import ConfigurationError
+from otel_identity import settings
 from otel_identity.extension import patcher
 from otel_identity.integrations.celery._attributes import require
 
@@ -24,14 +23,3 @@ def is_protected(task: Any) -> bool:
     # Both are copied, because another thread may be adding an app or a task.
     apps = (each() for each in _protected.valuerefs())
     return any(app is not None and task in tuple(app._tasks.values()) for app in apps)
-
-
-def keep_protected() -> None:
-    """`uninstrument()` takes every patch off, but does not undo `protect`."""
-    if _protected:
-        try:
-            patcher.enable("celery")
-        except ConfigurationError as error:  # Raised here, it would leave `uninstrument` half done.
-            notices.logger.error(
-                "Celery's seals are not checked until protect() is called: %s", error
-            )

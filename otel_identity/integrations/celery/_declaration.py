@@ -9,7 +9,7 @@ This is loaded before Celery is, so the modules that it imports must not import 
 
 from otel_identity.extension import Patch
 from otel_identity.extension.declarations import BuiltIn, one_step
-from otel_identity.integrations.celery import _apps, _requests, _tasks
+from otel_identity.integrations.celery import _requests, _tasks
 
 OLDEST = "5.7"
 
@@ -29,8 +29,8 @@ INTEGRATIONS = [
             ),
         ],
         on_import={"celery.worker.request": _requests.require_methods},
-        on_stop=_apps.keep_protected,
         doctor=one_step("jobs", "call protect(app)", "jobs")._replace(oldest=OLDEST),
         started_by=(),
+        outlasts_uninstrument=True,
     )
 ]

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from otel_identity.errors import ConfigurationError
 from otel_identity.integrations.celery import _running
 from otel_identity.integrations.celery._apps import is_protected
 from otel_identity.integrations.celery._attributes import of_its_class, unsupported
@@ -58,14 +57,23 @@ def check_seal_first(has_custom: Callable[[Any, str], Any]) -> Callable[[Any, st
         if not (isinstance(hook, _BeforeStart) and hook.task == task):
             own[_HOOK] = _BeforeStart(task, hook)
         if not isinstance(task.before_start, _BeforeStart):
-            raise ConfigurationError(
-                f"The before_start of the task {task.name} is a property or the like, so "
-                "protect() cannot check the task's seal first. Make it a method."
-            )
+            _check_before_property(type(task))
         own[_HOOKED] = True
         return True
 
     return wrapper
+
+
+def _check_before_property(kind: type) -> None:
+    """A property hides what we set on the task, so it is wrapped where it is defined."""
+    owner = next(each for each in kind.__mro__ if _HOOK in vars(each))
+    original = vars(owner)[_HOOK]
+
+    def read(task: Any) -> Any:
+        hook = original.__get__(task, type(task))
+        return _BeforeStart(task, hook) if is_protected(task) else hook
+
+    setattr(owner, _HOOK, property(read, original.__set__, getattr(original, "__delete__", None)))
 
 
 def trace_as_sender(default: Any) -> property:
