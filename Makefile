@@ -23,7 +23,7 @@ chat: .venv/.demo $(if $(call have,npm),$(CHAT_PROVIDER))
 
 # Five workers even on two cores, as a test spends half its time waiting for its servers.
 test: .venv/.dev
-	$(BIN)/pytest -n 5 --dist loadgroup --no-loadscope-reorder -p tests.support.warm_start $(ARGS)
+	$(BIN)/pytest -n 5 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 stacks: .venv/.uv
 	$(BIN)/python -m tests.stacks $(ARGS)

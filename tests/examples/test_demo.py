@@ -33,12 +33,6 @@ def no_demo_settings(monkeypatch):
         monkeypatch.delenv(name)
 
 
-@pytest.fixture
-def cold(monkeypatch):
-    """Each service is the launcher's own child, and imports its frameworks itself."""
-    monkeypatch.delenv("WARM_SERVER", raising=False)
-
-
 @contextmanager
 def started(*args, cwd=ROOT, **env):
     """The demo, as the leader of a new session, which everything that it starts is part of."""
@@ -67,7 +61,6 @@ def run(*args, **options):
 
 
 def processes_of(demo):
-    """For a warm service this finds its stand-in, which lives as long as the service does."""
     pids = []
     for path in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
@@ -98,7 +91,7 @@ def altered(folder, module, code):
     return folder
 
 
-def test_demo_shows_each_user_at_every_hop_and_exports_the_spans(cold):
+def test_demo_shows_each_user_at_every_hop_and_exports_the_spans():
     with span_sink() as collector:
         status, output = run(OTEL_EXPORTER_OTLP_ENDPOINT=collector.url)
 
@@ -216,7 +209,7 @@ def test_delegate_fails_for_each_of_the_three_that_does_not_happen(tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=repr)
 @pytest.mark.parametrize("moment", ["loading", "serving"])
-def test_no_process_outlives_the_demo(cold, tmp_path, moment, number):
+def test_no_process_outlives_the_demo(tmp_path, moment, number):
     stuck = tmp_path / "stuck"
     stall = {
         "loading": f"""
