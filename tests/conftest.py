@@ -18,6 +18,7 @@ from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanE
 
 from otel_identity import instrument, uninstrument
 from tests.support import processes, release, servers, stores, tls
+from tests.support.deadline import DEADLINE
 from tests.support.keycloak import shared_server
 
 # The long groups start first, or the run would end with one of them alone. The files that start
@@ -123,7 +124,7 @@ def serve(secret):
 
 @pytest.fixture
 async def client(serve):
-    async with httpx.AsyncClient(timeout=60) as shared:
+    async with httpx.AsyncClient(timeout=DEADLINE) as shared:
         yield shared
 
 
@@ -159,7 +160,6 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group(group))
         if "keycloak" in item.fixturenames:
             item.add_marker(pytest.mark.keycloak)
-            item.add_marker(pytest.mark.timeout(480))  # Any of them may be the one that starts it.
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from starlette.responses import Response
 
 from otel_identity import decode_token
 from otel_identity.testing import auth_headers
+from tests.support.deadline import DEADLINE
 from tests.support.processes import BIN, uvicorn_child
 from tests.support.servers import Recorder, address, app_with, eventually, free_port
 from tests.support.tokens import BAD_TOKENS, USERS, assert_no_token, bearer, in_baggage, token_in
@@ -66,6 +67,7 @@ async def test_the_five_promises_hold_with_no_code(case, serve, client, collecto
         if "dead" in case
         else endpoint,
         "OTEL_EXPORTER_OTLP_PROTOCOL": "http/protobuf",
+        "OTEL_EXPORTER_OTLP_TIMEOUT": str(DEADLINE),  # A batch that times out is lost.
         "OTEL_IDENTITY_TRUSTED_HOSTS": address(onward[0]),
         "OTEL_PYTHON_EXCLUDED_URLS": "skipped",
         "OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_SERVER_REQUEST": ".*",
@@ -111,5 +113,5 @@ def test_a_bad_key_stops_the_process_and_none_is_a_warning(monkeypatch, value, c
     for name, setting in {**BARE, "JWT_SECRET": value}.items():
         monkeypatch.setenv(name, setting)
     command = [LAUNCHER, BIN / "python", "-c", "pass"]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=DEADLINE)
     assert (result.returncode, message in result.stderr) == (code, True)

@@ -18,6 +18,7 @@ import pytest
 from examples.demo.launcher import CHAIN, launch
 from examples.demo.sink import span_sink
 from examples.processes import LaunchError
+from tests.support.deadline import DEADLINE
 
 ROOT = Path(__file__).resolve().parents[2]
 SERVICES = {"front", "planner", "writer", "notes"}
@@ -272,7 +273,7 @@ def chat(services, text, **claims):
         token = jwt.encode({**claims, "exp": time.time() + 600}, services.env["JWT_SECRET"])
         headers["authorization"] = f"Bearer {token}"
     url = f"{services.urls['front']}/chat"
-    return httpx.post(url, json={"text": text}, headers=headers, timeout=120, trust_env=False)
+    return httpx.post(url, json={"text": text}, headers=headers, timeout=DEADLINE, trust_env=False)
 
 
 def test_an_anonymous_caller_can_chat(open_chain):

@@ -18,6 +18,7 @@ from pydantic_ai.models.function import FunctionModel
 
 from otel_identity.integrations.fasta2a import protect, raise_for_refusal
 from otel_identity.integrations.pydantic_ai import create_process_tool_call
+from tests.support.deadline import DEADLINE
 
 
 def stdio_tools():
@@ -41,7 +42,7 @@ def scripted(tool, arguments=None, seen=None):
 
 def tool_agent(server, tool="whoami", arguments=None, seen=None, get_token=None):
     toolset = MCPToolset(
-        server, process_tool_call=create_process_tool_call(get_token), init_timeout=90
+        server, process_tool_call=create_process_tool_call(get_token), init_timeout=DEADLINE
     )
     return Agent(scripted(tool, arguments, seen), toolsets=[toolset])
 
@@ -60,7 +61,7 @@ def message(text="hello", **fields):
 
 
 async def finish(a2a, task):
-    async with asyncio.timeout(90):
+    async with asyncio.timeout(DEADLINE):
         while task["status"]["state"] in ("submitted", "working"):
             await asyncio.sleep(0.05)
             task = (await a2a.get_task(task["id"]))["result"]

@@ -9,6 +9,7 @@ from opentelemetry.sdk.trace.export import BatchSpanProcessor
 
 from otel_identity import instrument
 from otel_identity.integrations.celery import protect
+from tests.support.deadline import DEADLINE
 
 
 def make_app(url, tracer=""):
@@ -27,7 +28,7 @@ def make_app(url, tracer=""):
         worker_cancel_long_running_tasks_on_connection_loss=True,
         worker_deduplicate_successful_tasks=True,
         worker_lost_wait=0.1,
-        worker_proc_alive_timeout=60,
+        worker_proc_alive_timeout=DEADLINE,
         worker_pool_start_method=os.getenv("CELERY_TEST_START", "fork"),
     )
     return app

@@ -22,6 +22,7 @@ import urllib3
 from httpx_aiohttp import AiohttpTransport
 
 from otel_identity import headers_for
+from tests.support.deadline import DEADLINE
 
 
 class Reply(NamedTuple):
@@ -35,7 +36,7 @@ async def sync_httpx(module, tls=False, proxy=None):
         response = await asyncio.to_thread(client.post, url, **options)
         return Reply(response.raise_for_status().json(), response.request.headers)
 
-    with module.Client(follow_redirects=True, verify=tls, proxy=proxy, timeout=60) as client:
+    with module.Client(follow_redirects=True, verify=tls, proxy=proxy, timeout=DEADLINE) as client:
         yield post
 
 
@@ -46,7 +47,7 @@ async def async_httpx(module, tls=False, proxy=None, **settings):
         return Reply(response.raise_for_status().json(), response.request.headers)
 
     async with module.AsyncClient(
-        follow_redirects=True, verify=tls, proxy=proxy, timeout=60, **settings
+        follow_redirects=True, verify=tls, proxy=proxy, timeout=DEADLINE, **settings
     ) as client:
         yield post
 
@@ -72,7 +73,7 @@ async def with_requests(tls=None, proxy=None):
     def post(url, **options):
         proxies = proxy and {"http": proxy, "https": proxy}
         verify = tls.file if tls else True
-        response = session.post(url, verify=verify, proxies=proxies, timeout=60, **options)
+        response = session.post(url, verify=verify, proxies=proxies, timeout=DEADLINE, **options)
         response.raise_for_status()
         return Reply(
             response.json(), [each.request.headers for each in (*response.history, response)]
@@ -90,7 +91,7 @@ async def with_urllib3(tls=None, proxy=None):
         return Reply(jsonlib.loads(response.data), [headers, pools.headers])
 
     manager = partial(urllib3.ProxyManager, proxy) if proxy else urllib3.PoolManager
-    with manager(ca_certs=tls and tls.file, timeout=60, maxsize=32) as pools:
+    with manager(ca_certs=tls and tls.file, timeout=DEADLINE, maxsize=32) as pools:
         yield partial(asyncio.to_thread, post)
 
 
@@ -106,7 +107,7 @@ async def with_urllib(tls=None, proxy=None):
     def post(url, headers=None, json=None):
         request = urllib.request.Request(url, jsonlib.dumps(json).encode(), headers or {})
         try:
-            with opener.open(request, timeout=60) as response:
+            with opener.open(request, timeout=DEADLINE) as response:
                 return Reply(jsonlib.load(response), request.header_items())
         except urllib.error.HTTPError as error:
             error.close()
@@ -124,7 +125,7 @@ async def with_urllib(tls=None, proxy=None):
 async def by_hand():
     def post(url, headers=None, json=None):
         parts = urlsplit(url)
-        with closing(http.client.HTTPConnection(parts.netloc, timeout=60)) as connection:
+        with closing(http.client.HTTPConnection(parts.netloc, timeout=DEADLINE)) as connection:
             sent = {**(headers or {}), **headers_for(url)}
             connection.request("POST", parts.path or "/", jsonlib.dumps(json), sent)
             response = connection.getresponse()

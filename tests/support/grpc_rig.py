@@ -11,6 +11,7 @@ from contextlib import asynccontextmanager
 import grpc
 
 from otel_identity.integrations import grpc as ours
+from tests.support.deadline import DEADLINE
 
 KINDS = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
 SERVERS = ("sync", "aio", "aio-writing", "aio-blocking")
@@ -80,7 +81,7 @@ async def connected(style, target, *, guarded=True):
     def begin(kind, metadata, writes):
         request = iter([b""] * writes) if kind.startswith("stream") else b""
         method = getattr(channel, kind)(f"/test.Service/{kind}")
-        return method(request, metadata=tuple(dict(metadata).items()), timeout=60)
+        return method(request, metadata=tuple(dict(metadata).items()), timeout=DEADLINE)
 
     def only(replies):
         assert len(replies) == 2

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import httpx
 
+from tests.support.deadline import DEADLINE
 from tests.support.peers import ROOT, program
 from tests.support.processes import child
 from tests.support.servers import free_port, wait_for
@@ -65,7 +66,7 @@ def _keep(command, folder):
         child(command, "start", *options, env=env, cwd=folder) as process,
     ):
         url = f"http://127.0.0.1:{port}"
-        wait_for(lambda: process.poll() is not None or _answers(url), timeout=360)
+        wait_for(lambda: process.poll() is not None or _answers(url), timeout=2 * DEADLINE)
         assert process.poll() is None, process.output()
         (folder / "ready").write_text(f"{url} {password}")
         os.close(tell)
@@ -94,7 +95,7 @@ class Keycloak:
             f"{self.url}/admin/realms{path}",
             json=body,
             headers={"Authorization": f"Bearer {token}"},
-            timeout=120,
+            timeout=DEADLINE,
         )
         assert reply.is_success, reply.text
         return reply.json() if reply.content else reply.headers.get("location", "").split("/")[-1]
@@ -139,7 +140,9 @@ class Realm:
 
     def tokens(self, **form):
         """The token endpoint's answer."""
-        reply = httpx.post(f"{self.issuer}/protocol/openid-connect/token", data=form, timeout=120)
+        reply = httpx.post(
+            f"{self.issuer}/protocol/openid-connect/token", data=form, timeout=DEADLINE
+        )
         assert reply.is_success, reply.text
         return reply.json()
 
@@ -147,14 +150,16 @@ class Realm:
         """Fills in the sign-in page as a browser would, and trades the code for tokens."""
         ours = {"client_id": client, "redirect_uri": REDIRECT_URI}
         query = {**ours, "response_type": "code", "scope": scope}
-        page = httpx.get(f"{self.issuer}/protocol/openid-connect/auth", params=query, timeout=120)
+        page = httpx.get(
+            f"{self.issuer}/protocol/openid-connect/auth", params=query, timeout=DEADLINE
+        )
         # By hand, because only a browser sends a Secure cookie to plain HTTP on loopback.
         cookies = "; ".join(f"{name}={value}" for name, value in page.cookies.items())
         back = httpx.post(
             html.unescape(re.search(r'action="([^"]+)"', page.text)[1]),
             data={"username": user, "password": PASSWORD},
             headers={"Cookie": cookies},
-            timeout=120,
+            timeout=DEADLINE,
         )
         code = httpx.URL(back.headers["location"]).params["code"]
         return self.tokens(

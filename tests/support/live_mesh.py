@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 
 import httpx
 
+from tests.support.deadline import DEADLINE
 from tests.support.mesh import Mesh
 from tests.support.processes import child
 from tests.support.servers import Recorder, address, listener, running
@@ -18,7 +19,7 @@ class LiveMesh(Mesh):
     def __init__(self, folder, stack):
         super().__init__(folder)
         self.urls, self._sockets, self._stack = {}, {}, stack
-        self.client = stack.enter_context(httpx.Client(timeout=120, trust_env=False))
+        self.client = stack.enter_context(httpx.Client(timeout=DEADLINE, trust_env=False))
 
     def reserve(self, name):
         """The address at which `start` will serve. Calls to it wait until then."""

@@ -17,6 +17,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse
 
 import otel_identity as ours
+from tests.support.deadline import DEADLINE
 
 
 async def take(step, rest, client):
@@ -45,7 +46,7 @@ async def take(step, rest, client):
 
 
 def make_app():
-    client = httpx.AsyncClient(timeout=60, trust_env=False)
+    client = httpx.AsyncClient(timeout=DEADLINE, trust_env=False)
 
     async def app(scope, receive, send):
         step, *rest = await Request(scope, receive).json() or [{}]

@@ -12,8 +12,9 @@ from starlette.responses import JSONResponse
 from starlette.routing import Route
 
 from otel_identity import AuthMiddleware, get_user_id, instrument
+from tests.support.deadline import DEADLINE
 
-client = httpx.AsyncClient()
+client = httpx.AsyncClient(timeout=DEADLINE)
 
 
 async def whoami(request: fastapi.Request):
@@ -24,7 +25,7 @@ async def whoami(request: fastapi.Request):
     worker = Future()
     threading.Thread(target=lambda: worker.set_result(get_user_id()), daemon=True).start()
     pooled = await asyncio.get_running_loop().run_in_executor(None, get_user_id)
-    return JSONResponse([get_user_id(), pooled, worker.result(30)])
+    return JSONResponse([get_user_id(), pooled, worker.result(DEADLINE)])
 
 
 on_starlette = Starlette(routes=[Route("/{path}", whoami, methods=["POST"])])

@@ -16,9 +16,10 @@ from starlette.responses import JSONResponse
 from starlette.routing import Route
 
 from otel_identity import get_session_id, get_user_id
+from tests.support.deadline import DEADLINE
 
 
-def wait_for(condition, timeout=60):
+def wait_for(condition, timeout=DEADLINE):
     start = time.monotonic()
     while not (result := condition()):
         waited = time.monotonic() - start
@@ -27,7 +28,7 @@ def wait_for(condition, timeout=60):
     return result
 
 
-async def eventually(condition, timeout=60):
+async def eventually(condition, timeout=DEADLINE):
     return await asyncio.to_thread(wait_for, condition, timeout)
 
 
@@ -79,7 +80,7 @@ def running(app, port=0, stop=None, **options):
         finally:
             if not server.stop.done():
                 server.stop.set_result(None)
-            thread.join(30)
+            thread.join(DEADLINE)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from temporalio.exceptions import ApplicationError
 from temporalio.worker.workflow_sandbox import SandboxRestrictions
 
 from otel_identity import get_user_id, instrument, require_identity, user_session
+from tests.support.deadline import DEADLINE
 
 with workflow.unsafe.imports_passed_through():
     import httpx
@@ -48,7 +49,7 @@ async def needs_user():
 
 @activity.defn
 async def call(url):
-    async with httpx.AsyncClient(verify=False) as client:
+    async with httpx.AsyncClient(verify=False, timeout=DEADLINE) as client:
         return (await client.get(url)).json()["user"]
 
 
