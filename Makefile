@@ -7,7 +7,7 @@ have = $(shell command -v $(1))
 # Many container images set this. Each process that a test starts would compile its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo demo-jaeger demo-jobs chat test stacks check peers bench soak fuzz release-check
+.PHONY: demo demo-jaeger demo-jobs chat test released stacks check peers bench soak fuzz release-check
 
 demo: .venv/.demo
 	@$(BIN)/python -m examples.demo $(ARGS)
@@ -24,6 +24,9 @@ chat: .venv/.demo $(if $(call have,npm),$(CHAT_PROVIDER))
 # Five workers even on two cores, as a test spends half its time waiting for its servers.
 test: .venv/.dev
 	$(BIN)/pytest -n 5 --dist loadgroup --no-loadscope-reorder $(ARGS)
+
+released: .venv/.dev
+	$(BIN)/python -m tests.released $(ARGS)
 
 stacks: .venv/.uv
 	$(BIN)/python -m tests.stacks $(ARGS)

@@ -1,5 +1,6 @@
 """The last release, taken from git."""
 
+import os
 import subprocess
 
 import pytest
@@ -10,9 +11,10 @@ RELEASE = "ffb0be6"
 
 
 def unpack(folder):
-    """A PYTHONPATH that has it in place of this one. Only a missing commit is a skip."""
+    """A PYTHONPATH that has it in place of this one. A missing commit is a skip, but not in CI."""
     if not (ROOT / ".git").exists() or _git("rev-parse", "-q", "--verify", RELEASE).returncode == 1:
-        pytest.skip("this checkout lacks the last release's commit")
+        stop = pytest.fail if os.environ.get("REQUIRE_PEERS") == "1" else pytest.skip
+        stop("this checkout lacks the last release's commit")
     archive = _git("archive", RELEASE, "otel_identity")
     assert archive.returncode == 0, archive.stderr
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
