@@ -70,6 +70,9 @@ def reason_before_running(item):
     function = inspect.unwrap(item.function)
     values = [vars(item.module).get(name) for name in names_in(function.__code__)]
     values += item.callspec.params.values() if hasattr(item, "callspec") else ()
+    # Cases that were to be picked from a private table may have come to none.
+    if any("empty parameter" in mark.kwargs.get("reason", "") for mark in item.iter_markers()):
+        values = [*vars(item.module).values()]
     for value in placeholders_in(values):
         if not has_substitutes(value):
             return reason(PRIVATE, value.private_name)
