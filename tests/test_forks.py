@@ -199,14 +199,14 @@ def test_a_fork_while_another_thread_holds_a_lock_of_ours(serve, instrumented, m
 
 
 def test_a_fork_waits_for_instrument(monkeypatch):
-    inside, done, wrap = threading.Event(), [], instrumentor.wrap
+    inside, done, install = threading.Event(), [], instrumentor.install
 
-    def slowly():
+    def slowly(*args, **options):
         inside.set()
         time.sleep(0.3)
-        done.append(wrap())
+        done.append(install(*args, **options))
 
-    monkeypatch.setattr(instrumentor, "wrap", slowly)
+    monkeypatch.setattr(instrumentor, "install", slowly)
     (thread := threading.Thread(target=instrument)).start()
     assert inside.wait(30)
     assert holds_in_a_child(lambda: done)

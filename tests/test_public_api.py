@@ -15,12 +15,12 @@ MIDDLEWARE = (
     "(app, authenticator=None, *, require_auth=True, exempt_paths=('/health', '/metrics',"
     " '/.well-known/agent-card.json', '/.well-known/agent.json'), exempt_prefixes=(), "
     "accept_baggage_token=None, is_revoked=None, resource_metadata=None, "
-    "publish_jwks=None, also_exempt=(), callers=None)"
+    "publish_jwks=None, also_exempt=(), callers=None, publish_user=True)"
 )
 API = {
     "otel_identity": {
         "LOG_FORMAT": "str",
-        "AuthMiddleware.__init__": f"{MIDDLEWARE[:-1]}, publish_user=True)",
+        "AuthMiddleware.__init__": MIDDLEWARE,
         "WSGIAuthMiddleware.__init__": MIDDLEWARE,
         "AuthRequiredError": "Exception",
         "AuthRequiredError.__init__": "(message='Authentication required')",

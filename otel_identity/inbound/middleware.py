@@ -1,7 +1,7 @@
 """What the ASGI and the WSGI middleware share: their options, and what they decide."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar
 
 from otel_identity.errors import RefusalError
 from otel_identity.inbound.admission import rejection
@@ -14,6 +14,8 @@ from otel_identity.tokens.revocation import RevocationCheck
 
 
 class Middleware(OurMiddleware):
+    _check_kind: ClassVar[Callable[[Any], None]]
+
     def __init__(
         self,
         app: Any,
@@ -28,8 +30,10 @@ class Middleware(OurMiddleware):
         publish_jwks: bool | None = None,
         also_exempt: Iterable[str] | None = (),
         callers: Iterable[str] | None = None,
+        publish_user: bool | None = True,
     ) -> None:
-        self._wrap(app)
+        type(self)._check_kind(app)
+        self._publish_user = publish_user is None or publish_user
         self._policy = checked_policy(authenticator, accept_baggage_token, is_revoked, callers)
         self._gate = Gate(
             require_auth=require_auth,
@@ -39,9 +43,9 @@ class Middleware(OurMiddleware):
             resource_metadata=resource_metadata,
             publish_jwks=publish_jwks,
         )
+        self._wrap(app)
 
     def _wrap(self, app: Any) -> None:
-        """Check that `app` is of the right kind, and keep it."""
         raise NotImplementedError
 
     def _own_answer(

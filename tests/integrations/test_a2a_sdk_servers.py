@@ -16,6 +16,7 @@ from starlette.applications import Starlette
 
 from otel_identity import AuthMiddleware, get_session_id, get_user_id, instrument, require_identity
 from otel_identity.integrations.a2a_sdk import protect
+from tests.support.deadline import DEADLINE
 from tests.support.servers import Recorder, address, eventually
 from tests.support.tokens import assert_no_token, bearer, foreign, token_in
 
@@ -96,7 +97,7 @@ def rpc(client):
     async def call(url, user, method, session="s1", **params):
         headers = bearer(foreign(sub=user, session_id=session)) if user else {}
         body = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
-        async with asyncio.timeout(20):
+        async with asyncio.timeout(DEADLINE):
             return await client.post(url, json=body, headers={"a2a-version": "1.0", **headers})
 
     return call

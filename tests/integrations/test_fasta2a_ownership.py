@@ -4,17 +4,19 @@ import json
 import pytest
 from fasta2a.schema import agent_card_ta
 from fasta2a.storage import InMemoryStorage
-from otel_identity.wrapping.rows import version_of
 from pydantic_ai import Agent, ModelResponse, TextPart
 from pydantic_ai.models.function import FunctionModel
 
 from otel_identity import AuthMiddleware, JWTAuthenticator, user_session
+from otel_identity.extension import versions
 from otel_identity.testing import as_nobody
 from tests.support.agents import a2a_app, answer, message, run_task
 
 pytestmark = pytest.mark.usefixtures("instrumented")
 # fasta2a answers to A2A 1.0's method names from 2.1.
-NEW_NAMES = ("GetTask", "CancelTask") if version_of("fasta2a") >= (2, 1) else ()
+NEW_NAMES = (
+    ("GetTask", "CancelTask") if versions.is_in(versions.installed("fasta2a"), ">=2.1") else ()
+)
 
 
 def remembering():

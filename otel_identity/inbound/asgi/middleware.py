@@ -1,6 +1,6 @@
 """The ASGI middleware."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -22,12 +22,11 @@ from otel_identity.inbound.asgi.protocol import (
     send_json,
 )
 from otel_identity.inbound.asgi.server_span import ServerSpan
-from otel_identity.inbound.gate import EXEMPT_PATHS, PUBLIC_HEADERS
+from otel_identity.inbound.gate import PUBLIC_HEADERS
 from otel_identity.inbound.middleware import Middleware
 from otel_identity.session.work import attached, bound_user
 from otel_identity.telemetry.shutdown import flushing
-from otel_identity.tokens.authenticator import Authenticator, bearer_schemes
-from otel_identity.tokens.revocation import RevocationCheck
+from otel_identity.tokens.authenticator import bearer_schemes
 from otel_identity.wire.headers import as_raw, is_mcp
 
 # If this layer is a framework that keeps its root path elsewhere, a function that reads it.
@@ -40,41 +39,12 @@ class AuthMiddleware(Middleware):
     Wrap the application with it, or pass it to `add_middleware`. docs/api.md lists the options.
     """
 
-    def __init__(
-        self,
-        app: App,
-        authenticator: Authenticator | None = None,
-        *,
-        require_auth: bool | None = True,
-        exempt_paths: Iterable[str] | None = EXEMPT_PATHS,
-        exempt_prefixes: Iterable[str] | None = (),
-        accept_baggage_token: bool | None = None,
-        is_revoked: RevocationCheck | None = None,
-        resource_metadata: Mapping[str, Any] | None = None,
-        publish_jwks: bool | None = None,
-        also_exempt: Iterable[str] | None = (),
-        callers: Iterable[str] | None = None,
-        publish_user: bool | None = True,
-    ) -> None:
-        super().__init__(
-            app,
-            authenticator,
-            require_auth=require_auth,
-            exempt_paths=exempt_paths,
-            exempt_prefixes=exempt_prefixes,
-            accept_baggage_token=accept_baggage_token,
-            is_revoked=is_revoked,
-            resource_metadata=resource_metadata,
-            publish_jwks=publish_jwks,
-            also_exempt=also_exempt,
-            callers=callers,
-        )
-        self._publish_user = publish_user is None or publish_user
-        self._declaration = Declaration(self._schemes, self._gate.require_auth)
+    __init__ = Middleware.__init__  # Named here, so that this class's help shows the options.
+    _check_kind = staticmethod(apps.require_asgi)
 
     def _wrap(self, app: App) -> None:
-        apps.require_asgi(app)
         self.app = app
+        self._declaration = Declaration(self._schemes, self._gate.require_auth)
         self._root_path = _root_path_of(app)
         self._traced = ServerSpan(self._respond)
 

@@ -15,9 +15,9 @@ class WSGIAuthMiddleware(Middleware):
     """`AuthMiddleware`, for any WSGI application."""
 
     __init__ = Middleware.__init__  # Named here, so that this class's help shows the options.
+    _check_kind = staticmethod(apps.require_wsgi)
 
     def _wrap(self, app: App) -> None:
-        apps.require_wsgi(app)
         self.app = app
         self._span = ServerSpan(self._respond)
 

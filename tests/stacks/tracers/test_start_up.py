@@ -160,14 +160,14 @@ with caller_from(earlier, require_auth=False), sentry_sdk.start_span(name="work"
     assert "sentry-stale=1" not in members
 
 
-@pytest.mark.parametrize("row", ["logfire", "sentry", "datadog", "langfuse"])
-def test_each_row_is_applied_once_and_can_be_skipped_or_undone(run, row):
+@pytest.mark.parametrize("name", ["logfire", "sentry", "datadog", "langfuse"])
+def test_each_integration_is_applied_once_and_can_be_skipped_or_undone(run, name):
     code = """
 import functools, importlib
-from otel_identity.wrapping.table import ROWS
+from otel_identity.extension import registry
 
 def found():
-    places = (target.at.split(":") for target in ROWS[sys.argv[2]].targets)
+    places = (patch.target.split(":") for patch in registry.get(sys.argv[2]).patches)
     return [functools.reduce(getattr, p.split("."), importlib.import_module(m)) for m, p in places]
 
 before = found()
@@ -182,7 +182,7 @@ instrument(skip=[])
 uninstrument()
 assert found() == before
 """
-    run(GIVEN + code, row)
+    run(GIVEN + code, name)
 
 
 class Collector(trace_service_pb2_grpc.TraceServiceServicer):
