@@ -1,7 +1,7 @@
 """What the ASGI and the WSGI middleware share: their options, and what they decide."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from otel_identity.errors import RefusalError
 from otel_identity.inbound.admission import rejection
@@ -14,8 +14,6 @@ from otel_identity.tokens.revocation import RevocationCheck
 
 
 class Middleware(OurMiddleware):
-    _check_kind: ClassVar[Callable[[Any], None]]
-
     def __init__(
         self,
         app: Any,
@@ -32,7 +30,7 @@ class Middleware(OurMiddleware):
         callers: Iterable[str] | None = None,
         publish_user: bool | None = True,
     ) -> None:
-        type(self)._check_kind(app)
+        self._check_kind(app)
         self._publish_user = publish_user is None or publish_user
         self._policy = checked_policy(authenticator, accept_baggage_token, is_revoked, callers)
         self._gate = Gate(
@@ -44,6 +42,10 @@ class Middleware(OurMiddleware):
             publish_jwks=publish_jwks,
         )
         self._wrap(app)
+
+    @staticmethod
+    def _check_kind(app: Any) -> None:
+        raise NotImplementedError
 
     def _wrap(self, app: Any) -> None:
         raise NotImplementedError
