@@ -15,6 +15,7 @@ from otel_identity.inbound.wsgi.middleware import WSGIAuthMiddleware
 from otel_identity.instrumentor import instrument, uninstrument
 from otel_identity.jobs import resume, seal
 from otel_identity.outbound.guard import headers_for
+from otel_identity.session.carrying import carry, with_user
 from otel_identity.session.users import (
     get_identity,
     get_session_id,
@@ -68,6 +69,7 @@ __all__ = [
     "WSGIAuthMiddleware",
     "as_refusal",
     "caller_from",
+    "carry",
     "create_token",
     "decode_token",
     "get_identity",
@@ -87,6 +89,7 @@ __all__ = [
     "uninstrument",
     "user_session",
     "with_bearer",
+    "with_user",
     "without_user",
     "workspace_to_host_path",
 ]

@@ -34,6 +34,10 @@ def warn_once(topic: str, message: str, *args: object) -> None:
         warn("overflow", message, *args)
 
 
+def has_said(topic: str) -> bool:
+    return topic in _quiet_until
+
+
 def reset() -> None:
     _quiet_until.clear()
 

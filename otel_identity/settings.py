@@ -128,6 +128,11 @@ def current() -> Settings:
     return _installed or _from_environment()
 
 
+def is_installed() -> bool:
+    """Whether `instrument()` has been called."""
+    return _installed is not None
+
+
 def install(settings: Settings | None) -> Settings | None:
     """Fix the process's settings, and return the ones that they replace."""
     global _installed

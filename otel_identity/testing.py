@@ -8,6 +8,7 @@ from typing import Any
 
 from otel_identity import settings
 from otel_identity.identity import Identity, with_session
+from otel_identity.isolation import assert_isolated, assert_isolated_async
 from otel_identity.session.users import user_session
 from otel_identity.session.work import Block
 from otel_identity.tokens.delegation.issuing import issue
@@ -15,7 +16,14 @@ from otel_identity.tokens.key_generation import new_secret
 from otel_identity.tokens.signing import expiry
 from otel_identity.wire import baggage
 
-__all__ = ["as_nobody", "as_user", "auth_headers", "temporary_key"]
+__all__ = [
+    "as_nobody",
+    "as_user",
+    "assert_isolated",
+    "assert_isolated_async",
+    "auth_headers",
+    "temporary_key",
+]
 
 
 def as_user(

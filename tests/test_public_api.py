@@ -58,6 +58,8 @@ API = {
             "accept_baggage_token=None)"
         ),
         "refusal_response": "(error)",
+        "carry": "(work)",
+        "with_user": "(resolve)",
         "headers_for": "(url)",
         "keep_user": "()",
         "narrow": "(*scopes, roles=())",
@@ -101,6 +103,8 @@ API = {
         "auth_headers": (
             "(user_id='test-user', session_id='test-session', *, expires_in=3600, **claims)"
         ),
+        "assert_isolated": "(ask, *, allow_anonymous=False)",
+        "assert_isolated_async": "async (ask, *, allow_anonymous=False)",
         "temporary_key": "()",
     },
     "otel_identity.integrations.a2a_sdk": {"protect": "(executor)", "raise_for_refusal": "(task)"},

@@ -12,7 +12,7 @@ from packaging.version import InvalidVersion, Version
 from otel_identity.errors import ConfigurationError
 
 PYTHON = "Python"  # stands for the standard library's distribution
-PYTHON_TESTED = ">=3.11,<3.14"
+PYTHON_TESTED = ">=3.11,<3.15"
 _NEWER_THAN_ANY = "1000000"
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from otel_identity import notices, settings
 from otel_identity.errors import RefusalError
 from otel_identity.inbound.admission import rejection
 from otel_identity.inbound.apps import OurMiddleware
@@ -11,6 +12,11 @@ from otel_identity.inbound.policy import checked_policy
 from otel_identity.inbound.request import Request
 from otel_identity.tokens.authenticator import Authenticator
 from otel_identity.tokens.revocation import RevocationCheck
+
+_NOT_INSTRUMENTED = (
+    "%s is serving requests, but instrument() has not been called. This service knows its callers, "
+    "but its own calls, threads, spans and logs have no user. Call instrument() at start-up."
+)
 
 
 class Middleware(OurMiddleware):
@@ -57,6 +63,9 @@ class Middleware(OurMiddleware):
 
         `paths` are those that the application may route by, the likeliest first.
         """
+        # Not at start-up, where `instrument()` may still come after the middleware is made.
+        if not settings.is_installed():
+            notices.warn_once("not instrumented", _NOT_INSTRUMENTED, type(self).__name__)
         gate = self._gate
         request.pass_gate(gate)
         request.follow()

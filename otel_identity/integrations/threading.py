@@ -10,21 +10,25 @@ from opentelemetry.context import Context
 
 from otel_identity.extension import Integration, Patch
 from otel_identity.extension.versions import PYTHON, PYTHON_TESTED
+from otel_identity.integrations._lookup import is_instance
 from otel_identity.session import runtime
 from otel_identity.session.work import bound_user, context_with
 
 _POOLS = ("concurrent.futures.", "multiprocessing.", "anyio.")
 _INHERITS_DAEMON = "_otel_identity_inherits_daemon"
+_GIVEN_CONTEXT = "_otel_identity_given_context"
 _STOCK_CONTEXT = "_otel_context"
 
 
-def _note_daemon_argument(init: Callable[..., None]) -> Callable[..., None]:
+def _note_arguments(init: Callable[..., None]) -> Callable[..., None]:
     """A thread made by a daemon is one too, though its code did not ask for that."""
 
     def wrapper(thread: threading.Thread, *args: Any, **kwargs: Any) -> None:
         init(thread, *args, **kwargs)
         asked = kwargs.get("daemon") is not None or type(thread).daemon is True
         setattr(thread, _INHERITS_DAEMON, not asked)
+        if (given := kwargs.get("context")) is not None:  # from Python 3.14
+            setattr(thread, _GIVEN_CONTEXT, given)
 
     return wrapper
 
@@ -60,6 +64,9 @@ def _start_in_context(start: Callable[..., None]) -> Callable[..., None]:
 
 def _submit_in_context(submit: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(pool: Any, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        # Its jobs are pickled for another interpreter, which shares no context with this one.
+        if is_instance(pool, "concurrent.futures.interpreter", "InterpreterPoolExecutor"):
+            return submit(pool, fn, *args, **kwargs)
         ctx = context.get_current()
         return submit(pool, lambda *a, **k: _run_in(ctx, fn, *a, **k), *args, **kwargs)
 
@@ -76,6 +83,8 @@ def _run_in(ctx: Context, function: Callable[..., Any], /, *args: Any, **kwargs:
 
 def _context_for(thread: threading.Thread) -> Context:
     """A worker is often started by whichever request needs it first, and lives on."""
+    if (given := vars(thread).pop(_GIVEN_CONTEXT, None)) is not None:
+        return given.copy().run(context.get_current)  # type: ignore[no-any-return]
     code = type(thread), getattr(thread, "_target", None)
     if any(str(getattr(each, "__module__", "")).startswith(_POOLS) for each in code):
         return runtime.EMPTY
@@ -93,7 +102,7 @@ INTEGRATIONS = [
         distribution=PYTHON,
         tested=PYTHON_TESTED,
         patches=[
-            Patch("threading:Thread.__init__", _note_daemon_argument, protects="propagation"),
+            Patch("threading:Thread.__init__", _note_arguments, protects="security"),
             Patch("threading:Thread.daemon", _note_daemon_setter, protects="security"),
             Patch("threading:Thread.start", _start_in_context, protects="security"),
             # OpenTelemetry's ThreadingInstrumentor gives Timer a `start` of its own.

@@ -1,45 +1,74 @@
 """Run each call of a function as a unit of work, whatever kind of function it is."""
 
 import inspect
-from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
+import weakref
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Generator
 from functools import partial
 from typing import Any
 
 from otel_identity.session.work import Block
 
 Function = Callable[..., Any]
+BlockFor = Callable[..., Block | Awaitable[Block]]
 
 
-def in_block(function: Function, block_for: Callable[..., Block]) -> Function:
+def in_block(function: Function, block_for: BlockFor) -> Function:
     """A function of the same kind. `block_for` gets the arguments of each call.
 
-    A generator is inside its block during each step, and never between steps.
+    For an async function it may return an awaitable. A generator is inside its block during each
+    step, and never between steps.
     """
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        with block_for(*args, **kwargs):
+        block = _at_once(block_for(*args, **kwargs))
+        with block:
             result = function(*args, **kwargs)
-        # A decorator may hide the kind of function that it wraps.
-        if inspect.iscoroutine(result):
-            return _awaited(result, block_for(*args, **kwargs))
-        if inspect.isgenerator(result):
-            return _stepped(result, block_for(*args, **kwargs))
-        if inspect.isasyncgen(result):
-            return _stepped_async(lambda: result, lambda: block_for(*args, **kwargs))()
-        return result
+        return started_in(result, block)  # A decorator may hide the kind of function that it wraps.
 
     async def call_async(*args: Any, **kwargs: Any) -> Any:
-        with block_for(*args, **kwargs):
+        with await _eventually(block_for(*args, **kwargs)):
             return await function(*args, **kwargs)
 
     def generate(*args: Any, **kwargs: Any) -> Generator[Any, Any, Any]:
-        return (yield from _stepped(function(*args, **kwargs), block_for(*args, **kwargs)))
+        block = _at_once(block_for(*args, **kwargs))
+        return (yield from _stepped(function(*args, **kwargs), block))
 
-    if inspect.iscoroutinefunction(function):
+    code = (function, type(function).__call__)  # An object has the kind of its `__call__`.
+    if any(map(inspect.iscoroutinefunction, code)):
         return call_async
-    if inspect.isasyncgenfunction(function):
+    if any(map(inspect.isasyncgenfunction, code)):
         return _stepped_async(function, block_for)
-    return generate if inspect.isgeneratorfunction(function) else call
+    return generate if any(map(inspect.isgeneratorfunction, code)) else call
+
+
+def started_in(work: Any, block: Block) -> Any:
+    """A coroutine or generator object that runs inside `block`. Any other value stays as it is."""
+    if inspect.iscoroutine(work):
+        outer: Any = _awaited(work, block)
+        outer.__name__, outer.__qualname__ = work.__name__, work.__qualname__
+        # If a task is cancelled before it starts, Python would warn that `work` was never awaited.
+        weakref.finalize(outer, _close_unstarted, work).atexit = False
+        return outer
+    if inspect.isgenerator(work):
+        return _stepped(work, block)
+    if inspect.isasyncgen(work):
+        return _stepped_async(lambda: work, lambda: block)()
+    return work
+
+
+def _close_unstarted(work: Coroutine[Any, Any, Any]) -> None:
+    if inspect.getcoroutinestate(work) == inspect.CORO_CREATED:
+        work.close()
+
+
+def _at_once(block: Block | Awaitable[Block]) -> Block:
+    if isinstance(block, Block):
+        return block
+    raise TypeError("Only an async function can have its user found by an async function.")
+
+
+async def _eventually(block: Block | Awaitable[Block]) -> Block:
+    return block if isinstance(block, Block) else await block
 
 
 async def _awaited(work: Awaitable[Any], block: Block) -> Any:
@@ -64,10 +93,11 @@ def _stepped(steps: Generator[Any, Any, Any], block: Block) -> Generator[Any, An
         block.end()
 
 
-def _stepped_async(function: Function, block_for: Callable[..., Block]) -> Function:
+def _stepped_async(function: Function, block_for: BlockFor) -> Function:
     # Async generators have no `yield from`, so the loop itself must be the wrapper.
     async def generate(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, Any]:
-        steps, block = function(*args, **kwargs), block_for(*args, **kwargs)
+        block = await _eventually(block_for(*args, **kwargs))
+        steps = function(*args, **kwargs)
         step = partial(steps.asend, None)
         try:
             while True:

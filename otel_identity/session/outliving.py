@@ -1,6 +1,7 @@
-"""Say so when a task or thread calls out after the work that started it has ended."""
+"""Say so when a task or thread uses its user after the work that started it has ended."""
 
 import traceback
+from functools import partial
 from typing import Any
 
 from opentelemetry.context import Context, get_current
@@ -16,33 +17,32 @@ RUNNERS = Hook[str]()
 
 _OPEN = State.OPEN
 _PLUMBING = ("asyncio", "concurrent", "opentelemetry", "otel_identity", "threading", "wrapt")
-_ADVICE = (
-    "Start it inside keep_user() if it works for that user, or inside without_user() if it "
-    "serves many."
+_OUTLIVED = (
+    "%s has outlived the request or block that started it, and %s %s. Start it inside keep_user() "
+    "if it works for that user. If it serves many, start it inside without_user(), and wrap each "
+    "piece of its work with carry()."
 )
 
 
-def calling_binding(ctx: Context | None = None) -> Binding | None:
-    """`current_binding`, for an outgoing call."""
+def _binding(verb: str, ctx: Context | None = None) -> Binding | None:
     bound: Any = (get_current() if ctx is None else ctx).get(KEY)
     if bound is None:
         return None
     if bound.work.state is _OPEN:
         return bound.binding  # type: ignore[no-any-return]
-    held = bound.binding
-    if bound.work.state is State.ENDED and held and (held.identity or held.bearer):
+    binding = bound.binding
+    if bound.work.state is State.ENDED and binding and (binding.identity or binding.bearer):
         name = _name()
         outcome = (
-            "an anonymous user, because of `strict`"
-            if settings.current().strict
-            else "that work's user"
+            "no user, because of `strict`" if settings.current().strict else "that work's user"
         )
-        notices.warn_once(
-            f"outlived {name}",
-            "%s has outlived the request or block that started it, and calls out as %s. %s",
-            *(name, outcome, _ADVICE),
-        )
+        notices.warn_once(f"outlived {name}", _OUTLIVED, name, verb, outcome)
     return current_binding(ctx)
+
+
+# `current_binding`, for an outgoing call, and for the application's own question.
+calling_binding = partial(_binding, "calls out with")
+reading_binding = partial(_binding, "sees")
 
 
 def _name() -> str:

@@ -17,8 +17,9 @@ from otel_identity.errors import (
     role_names,
 )
 from otel_identity.identity import Identity, narrowed, new_session_id, was_dropped, with_session
-from otel_identity.session import runtime
+from otel_identity.session import endless, runtime
 from otel_identity.session.binding import ANONYMOUS, Binding, GivenBearer, for_token
+from otel_identity.session.outliving import reading_binding
 from otel_identity.session.tagging import tag
 from otel_identity.session.work import (
     ENDLESS,
@@ -61,13 +62,13 @@ def user_session(
         attrs=attrs,
         expires_at=expires_at,
     )
-    return InnerBlock(_binding(with_session(identity)))
+    return InnerBlock(binding_for(with_session(identity)))
 
 
 def set_user_session(user_id: Id, session_id: Id | None = None) -> Identity:
     """Bind a user until the enclosing request, task or span ends, and tag the current span."""
-    identity = with_session(Identity(*_ids(user_id, session_id)))
-    _set(_binding(identity))
+    identity = identity_of(user_id, session_id)
+    _set(binding_for(identity))
     return identity
 
 
@@ -118,13 +119,13 @@ def narrow(
 
 def get_identity() -> Identity | None:
     """The current identity, or None when no user is bound."""
-    binding = current_binding()
+    binding = reading_binding()
     return binding.identity if binding else None
 
 
 def get_user_id() -> str | None:
     """The current user's id, or None when no user is bound."""
-    binding = current_binding()
+    binding = reading_binding()
     return binding.identity.user_id if binding and binding.identity else None
 
 
@@ -134,7 +135,7 @@ def get_session_id(*, anonymous: bool | None = False) -> str | None:
     With `anonymous`, also the id that an anonymous request's spans and logs show. Its caller may
     have chosen that id, so it proves nothing.
     """
-    binding = current_binding()
+    binding = reading_binding()
     return binding.session_id if binding and (anonymous or binding.identity) else None
 
 
@@ -152,7 +153,11 @@ def require_identity(*scopes: str, roles: Iterable[str] | None = ()) -> Identity
     return identity
 
 
-def _binding(identity: Identity) -> Binding:
+def identity_of(user_id: Id, session_id: Id | None = None) -> Identity:
+    return with_session(Identity(*_ids(user_id, session_id)))
+
+
+def binding_for(identity: Identity) -> Binding:
     """`with_bearer` may come before the user, but one user's token never goes with another."""
     outer, bound = current_binding() or ANONYMOUS, bound_user()
     if bound is None or not isinstance(outer.bearer, GivenBearer):
@@ -185,6 +190,8 @@ def _set(binding: Binding) -> None:
     if span is not work.server_span or work.flow == runtime.flow():
         tag(span, binding)
     environs = _wsgi_environs() if work is ENDLESS else []
+    if work is ENDLESS and binding.identity and not span.is_recording():  # A span would end it.
+        endless.warn_in_a_handler(serves_wsgi=bool(environs))
     attach_user(WsgiCallUser(binding, environs) if environs else BoundUser(binding, work))
 
 

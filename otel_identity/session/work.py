@@ -242,7 +242,9 @@ class _PartOf(Work):
 
     def __init__(self, outer: Work) -> None:
         super().__init__(outer.flow, outer.origin)
-        self._outer, self._abandoned = outer, False
+        # The outermost, or a poller that starts each round inside the last would make a chain.
+        self._outer: Work = outer._outer if isinstance(outer, _PartOf) else outer
+        self._abandoned = False
 
     @property
     def state(self) -> State:

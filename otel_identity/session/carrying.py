@@ -1,0 +1,71 @@
+"""Give a piece of work its own user, whichever task or thread comes to run it."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+from otel_identity.identity import Identity, new_session_id
+from otel_identity.session import calls
+from otel_identity.session.binding import ANONYMOUS
+from otel_identity.session.outliving import reading_binding
+from otel_identity.session.users import Id, binding_for, identity_of
+from otel_identity.session.work import Block, InnerBlock, current_binding
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+Resolved = Identity | Id | None
+
+
+def carry(work: T) -> T:
+    """`work`, made to run as the user who is bound now, or with no user if there is none.
+
+    It takes a function of any kind, or a coroutine or generator object. It does not matter who runs
+    the result, or how much later, and their own user is back afterwards.
+    """
+    binding = reading_binding() or ANONYMOUS
+    carried: Any
+    if callable(work):
+        carried = functools.wraps(work, updated=())(
+            calls.in_block(work, lambda *_a, **_k: Block(binding))
+        )
+    elif (carried := calls.started_in(work, Block(binding))) is work:
+        raise TypeError(
+            f"carry() takes a function or a coroutine object, and got {type(work).__name__}. "
+            "Write carry(function), not carry(function())."
+        )
+    return carried  # type: ignore[no-any-return]
+
+
+def with_user(resolve: Callable[..., Resolved | Awaitable[Resolved]]) -> Callable[[F], F]:
+    """A decorator. Each call runs as the user whom `resolve` returns, given the call's arguments.
+
+    That is an `Identity`, a user id, or None for no user. An async function's may be async too.
+    """
+
+    async def block_later(found: Awaitable[Resolved]) -> Block:
+        return _block(await found)
+
+    def block_for(*args: Any, **kwargs: Any) -> Block | Awaitable[Block]:
+        found = resolve(*args, **kwargs)
+        return block_later(found) if inspect.isawaitable(found) else _block(found)
+
+    def decorate(function: F) -> F:
+        return functools.wraps(function)(calls.in_block(function, block_for))  # type: ignore[return-value]
+
+    return decorate
+
+
+def _block(found: Resolved) -> Block:
+    if found is None:
+        return InnerBlock(ANONYMOUS)
+    if not isinstance(found, Identity):
+        return InnerBlock(binding_for(identity_of(found)))
+    if (current := current_binding()) and current.identity is found:
+        return InnerBlock(current)  # With the token and the chain that came with it.
+    # Only a chain proves actors, and none comes with this identity.
+    identity = dataclasses.replace(
+        found, session_id=found.session_id or new_session_id(), actors=()
+    )
+    return InnerBlock(binding_for(identity))
