@@ -34,6 +34,7 @@ _MAX_BODY = 64 * 1024
 def main() -> ASGIApp:
     settings = Settings.from_env()
     instrument(
+        strict=True,
         service_name="chat",
         # The agent alone. The default, all of loopback, would hand our token to a local provider.
         trusted_hosts=[httpx.URL(settings.agent_url).netloc.decode()],

@@ -56,7 +56,7 @@ def run(callers: Sequence[Caller], folder: Path) -> Evidence:
         }
         with launch(env=env, log_dir=log_dir) as services:
             os.environ.update(services.env)
-            instrument(service_name="client")
+            instrument(service_name="client", strict=True)
             logging.basicConfig(
                 level=logging.INFO, format=LOG_FORMAT, filename=log_dir / "client.log"
             )

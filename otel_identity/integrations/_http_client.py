@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from otel_identity import notices
+from otel_identity.outbound import caching
 from otel_identity.outbound.exchange import END_OF_HEAD, Exchange
 from otel_identity.outbound.guard import Destination
 from otel_identity.session.work import current_binding
@@ -56,6 +57,10 @@ class GuardedSend:
         if self._exchange is not None:
             raw = [(_encode(name), _encode(value)) for name, value in headers.items()]
             self._exchange.destination.note_response(status, raw)
+            if self._exchange.destination.forbids_reuse(status, raw):
+                if "vary" in headers:
+                    del headers["vary"]
+                headers["Vary"] = caching.NEVER_REUSE
         elif (binding := current_binding()) and binding.identity:
             kind = type(self._connection)
             name = f"{kind.__module__}.{kind.__qualname__}"

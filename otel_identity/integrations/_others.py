@@ -11,6 +11,10 @@ _JOBS = Advice("jobs", NOT_COVERED, "use seal() and resume() (docs/jobs.md)")
 OTHERS = {
     "requests": Advice("client", relies_on=("urllib3",)),
     **dict.fromkeys(("pycurl", "curl-cffi", "httplib2", "niquests", "websockets"), _CLIENT),
+    **dict.fromkeys(("cachecontrol", "requests-cache"), Advice("client", relies_on=("urllib3",))),
+    "aiohttp-client-cache": Advice(
+        "client", NOT_COVERED, "it ignores Vary, so never share it between users"
+    ),
     "uvicorn": Advice("server"),
     **dict.fromkeys(("tornado", "sanic"), _SERVER),
     "quart": one_step("server", "wrap the app in AuthMiddleware; untested", "servers"),

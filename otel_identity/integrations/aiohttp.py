@@ -14,9 +14,10 @@ from otel_identity.extension.declarations import Advice
 from otel_identity.hosts import TLS_SCHEMES
 from otel_identity.integrations._lookup import is_instance
 from otel_identity.integrations._stock_clients import inject_patch
-from otel_identity.outbound import redirects
+from otel_identity.outbound import caching, redirects
 from otel_identity.outbound.exchange import Exchange
 from otel_identity.outbound.guard import Destination
+from otel_identity.wire.headers import RawHeaders
 
 _DESTINATION = "_otel_identity_destination"
 _sending: ContextVar[tuple[Any, Exchange | None]] = ContextVar(
@@ -69,10 +70,22 @@ def _note_response(start: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
     async def wrapper(response: Any, *args: Any, **kwargs: Any) -> Any:
         result = await start(response, *args, **kwargs)
         if destination := getattr(response, _DESTINATION, None):
-            destination.note_response(response.status, list(response.raw_headers))
+            destination.note_response(response.status, raw := list(response.raw_headers))
+            if destination.forbids_reuse(response.status, raw):
+                _keep_from_caches(response, raw)
         return result
 
     return wrapper
+
+
+def _keep_from_caches(response: Any, raw: RawHeaders) -> None:
+    """A response's headers are read-only, and remembered once they have been read."""
+    headers = response.headers.copy()
+    headers["Vary"] = caching.NEVER_REUSE
+    response._headers = type(response.headers)(headers)
+    response._raw_headers = tuple(caching.marked(raw))
+    for name in ("headers", "raw_headers"):
+        getattr(response, "_cache", {}).pop(name, None)
 
 
 def _read_refusal(error: Any) -> tuple[object, Any, Any] | None:

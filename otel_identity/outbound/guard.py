@@ -3,7 +3,7 @@
 from otel_identity import notices, settings
 from otel_identity.errors import TokenError
 from otel_identity.hosts import TLS_SCHEMES, origin_of, port_of
-from otel_identity.outbound import exporters, redirects
+from otel_identity.outbound import caching, exporters, redirects
 from otel_identity.session.binding import Binding
 from otel_identity.session.outliving import calling_binding
 from otel_identity.tokens.delegation import services
@@ -81,6 +81,7 @@ class Destination:
         self._diverted = False
         self.is_first_hop = not route.listed_only  # whether the application named this URL itself
         self._for_telemetry = False
+        self._had_user = self._sent_token = False
         self.service: str | None = None  # its name in the directory
         trusted = config.trusted_hosts.matches(*self._address)
         if config.delegation is not None:
@@ -113,6 +114,7 @@ class Destination:
     ) -> RawHeaders:
         """`headers`, for a caller that has asked `is_exporting` itself."""
         binding = calling_binding()
+        self._had_user = binding is not None and bool(binding.identity or binding.bearer)
         if honour_trusted_peer and not self.is_trusted and self._is_vouched_for(given):
             self._say_once("named", _NAMED)
             headers = self._with_baggage(given, binding, gets_token=True)
@@ -159,6 +161,14 @@ class Destination:
         """Inside `trusted_peer()`, MCP clients write the token into the body too, in `_meta`."""
         return not self.is_trusted and (peer.trust.get() is not None or is_mcp(headers))
 
+    def forbids_reuse(self, status: int, headers: RawHeaders) -> bool:
+        """Whether a cache above the guard must not answer another request with this response."""
+        if 300 <= status < 400 and redirects.must_be_seen(self._scheme, headers):
+            return True
+        if status < 200 or not (self._sent_token or self.is_listed):
+            return False
+        return caching.is_for_one_caller(headers, had_user=self._had_user)
+
     def note_response(self, status: int, headers: RawHeaders) -> None:
         if 300 <= status < 400:
             redirects.note((self._scheme, *self._address[:2]), headers)
@@ -189,6 +199,7 @@ class Destination:
             is_off = self._config.delegation is None
             token = written.token if is_off and isinstance(written, Chained) else written
         if token:
+            self._had_user = self._sent_token = True
             self._mind_the_proxy()
         if value := baggage.to_send(token or None, others):
             headers.append((b"baggage", value.encode("latin-1", "replace")))

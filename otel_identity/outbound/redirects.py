@@ -114,6 +114,14 @@ def note(origin: Origin, headers: RawHeaders) -> None:
                 call.note(origin, value.decode("latin-1"))
 
 
+def must_be_seen(scheme: str, headers: RawHeaders) -> bool:
+    """Whether this redirect limits what the rest of its call may carry."""
+    locations = [value for name, value in headers if name.lower() in (b"location", b"uri")]
+    if locations and settings.current().requires_chain:
+        return True
+    return scheme in TLS_SCHEMES and any(_leads_to_plain(e.decode("latin-1")) for e in locations)
+
+
 def as_one_call(send: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         with Call():

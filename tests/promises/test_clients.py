@@ -13,10 +13,10 @@ from otel_identity import (
     trusted_peer,
     user_session,
 )
-from otel_identity.testing import as_nobody
+from otel_identity.testing import assert_isolated_async
 from tests.support.clients import CLIENTS, GUARDED
 from tests.support.servers import address, app_with
-from tests.support.tokens import USERS, assert_no_token, in_baggage, token_in
+from tests.support.tokens import assert_no_token, in_baggage, token_in
 
 guarded = pytest.mark.parametrize("post", GUARDED, indirect=True)
 
@@ -76,12 +76,11 @@ async def test_a_header_written_by_hand_is_guarded_too(hosts, post):
 async def test_a_shared_client_keeps_each_callers_identity(instrumented, serve, post):
     url = serve(AuthMiddleware(app_with(), require_auth=False))
 
-    async def call(user):
-        with user_session(user, "s1") if user else as_nobody():
-            return (await post(url)).body["user"]
+    async def ask():
+        return (await post(url)).body["user"]
 
-    callers = [*USERS, None, None] * 3
-    assert await asyncio.gather(*map(call, callers)) == callers
+    await assert_isolated_async(ask)
+    await asyncio.gather(*(assert_isolated_async(ask) for _ in range(6)))
 
 
 async def test_no_span_or_log_line_has_the_token(hosts, post, spans, logs):

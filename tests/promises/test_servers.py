@@ -16,7 +16,7 @@ from otel_identity import (
     set_user_session,
     user_session,
 )
-from otel_identity.testing import auth_headers
+from otel_identity.testing import assert_isolated_async, auth_headers
 from tests.support.hosts import SERVERS
 from tests.support.servers import Recorder, address
 from tests.support.tokens import (
@@ -48,7 +48,7 @@ async def test_each_caller_is_themselves_or_nobody(start, client):
 
     callers = [*USERS[:8], None, None] * 2
     assert await asyncio.gather(*map(call, callers)) == callers
-    assert [await call(user) for user in ("alice", None, "bob")] == ["alice", None, "bob"]
+    await assert_isolated_async(lambda: call(get_user_id()))
 
 
 async def test_a_sign_in_ends_with_its_request(start, client):

@@ -1,3 +1,5 @@
+import concurrent.futures
+import contextvars
 import queue
 import subprocess
 import sys
@@ -212,3 +214,28 @@ def test_the_same_holds_under_gevent(order):
     command = [sys.executable, "-W", "ignore", "-c", UNDER_GEVENT, order]
     seen = subprocess.check_output(command, text=True, timeout=120)
     assert seen.split() == "alice alice alice None None None alice None alice a b c".split()
+
+
+needs_3_14 = pytest.mark.skipif(sys.version_info < (3, 14), reason="new in Python 3.14")
+
+
+@needs_3_14
+@pytest.mark.parametrize("daemon", [False, True])
+def test_a_thread_that_is_given_a_context_runs_as_that_contexts_user(instrumented, daemon):
+    seen = []
+    with user_session("alice"), keep_user():
+        hers = contextvars.copy_context()
+    with user_session("bob"):
+        for given in (hers, contextvars.Context()):
+            thread = threading.Thread(
+                target=lambda: seen.append(get_user_id()), context=given, daemon=daemon
+            )
+            thread.start()
+            thread.join()
+    assert seen == ["alice", None]
+
+
+@needs_3_14
+def test_an_interpreter_pool_still_works(instrumented):
+    with user_session("alice"), concurrent.futures.InterpreterPoolExecutor(1) as pool:
+        assert pool.submit(pow, 2, 5).result() == 32

@@ -9,6 +9,7 @@ The names of sets come first. Everything from the first option on goes to pytest
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -125,9 +126,26 @@ def uv(each: Set, *arguments: object) -> str:
     return output
 
 
+def interpreter(each: Set) -> str:
+    """An installed Python of the set's version, or else conda-forge's."""
+    if not each.python:
+        return sys.executable
+    if call(each, UV, "python", "find", "--no-python-downloads", each.python)[0] == 0:
+        return each.python
+    prefix = each.folder / f"python{each.python}"
+    if not (python := prefix / "bin/python").exists():
+        if (micromamba := shutil.which("micromamba")) is None:
+            raise StepFailed(f"Install Python {each.python}, or micromamba to fetch it.")
+        source = ["--override-channels", "--channel", "conda-forge", f"python={each.python}"]
+        code, output = call(each, micromamba, "create", "--yes", "--prefix", prefix, *source)
+        if code:
+            raise StepFailed(output)
+    return str(python)
+
+
 def install(each: Set) -> None:
     """Leave what a new machine would get. The files stay between runs for their bytecode."""
-    python, made_with = each.python or sys.executable, each.venv / "made-with.txt"
+    python, made_with = interpreter(each), each.venv / "made-with.txt"
     if not made_with.exists() or made_with.read_text() != python:
         uv(each, "venv", "--clear", "--python", python, each.venv)
         made_with.write_text(python)

@@ -75,7 +75,9 @@ def reads_arguments(patch):
     owner, name = locate(patch, sys.modules[patch.module])
     if isinstance(patch, AttributePatch) or not callable(original := getattr(owner, name)):
         return None
-    parameters = inspect.signature(patch.wrapper(original), follow_wrapped=False).parameters
+    if (replacement := patch.wrapper(original)) is original:
+        return False
+    parameters = inspect.signature(replacement, follow_wrapped=False).parameters
     kinds = [each.kind for each in parameters.values()]
     named = sum(each in POSITIONAL for each in kinds)
     return named > is_method(owner, name) or Parameter.VAR_POSITIONAL not in kinds

@@ -90,7 +90,7 @@ def run(caller: Caller, folder: Path) -> Evidence:
         }
         with launch(APPS, env=env, env_of=env_of, log_dir=log_dir) as services:
             os.environ.update(services.env | own[EDGE])
-            instrument(service_name=EDGE)
+            instrument(service_name=EDGE, strict=True)
             try:
                 steps = _take_steps(caller, note, services.urls)
             finally:

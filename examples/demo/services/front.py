@@ -25,7 +25,7 @@ from examples.demo.replies import Reply
 from otel_identity import LOG_FORMAT, AuthMiddleware, instrument
 from otel_identity.integrations.pydantic_ai import create_process_tool_call
 
-instrument(service_name="front")
+instrument(service_name="front", strict=True)
 logging.basicConfig(level=logging.INFO, format=LOG_FORMAT)
 logger = logging.getLogger("front")
 trace_agents()

@@ -110,6 +110,7 @@ def _accepted(probe: Probe, reply: Reply, evidence: str) -> Verdict:
         advice.append("The test user has no scope and no role.")
     if reply.status == 401:
         advice.append("So the 401 is from further in. Run this there, with the URL that it calls.")
+    advice.append("If its own calls have no user, it may lack instrument(). Its log then says so.")
     return Verdict(exit_codes.DONE, f"accepted: {probe.name} took the token for {USER}", (*advice,))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from otel_identity.hosts import TLS_SCHEMES
 from otel_identity.integrations.httpx import spans
-from otel_identity.outbound import exporters, redirects
+from otel_identity.outbound import caching, exporters, redirects
 from otel_identity.outbound.bodies import Blanker
 from otel_identity.outbound.guard import Destination
 from otel_identity.outbound.tracing import with_trace
@@ -19,7 +19,7 @@ def guard_pool(send: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     def wrapper(pool: Any, request: Any) -> Any:
         destination = _prepare(pool, request)
         response = send(pool, request)
-        destination.note_response(response.status, response.headers)
+        _note_response(destination, response)
         return response
 
     return wrapper
@@ -29,7 +29,7 @@ def guard_async_pool(send: Callable[[Any, Any], Awaitable[Any]]) -> Callable[[An
     async def wrapper(pool: Any, request: Any) -> Any:
         destination = _prepare(pool, request)
         response = await send(pool, request)
-        destination.note_response(response.status, response.headers)
+        _note_response(destination, response)
         return response
 
     return wrapper
@@ -75,6 +75,12 @@ def _prepare(pool: Any, request: Any) -> Destination:
     if destination.must_check_body(request.headers):
         request.stream = _BodyWithoutToken(request.stream)
     return destination
+
+
+def _note_response(destination: Destination, response: Any) -> None:
+    destination.note_response(response.status, response.headers)
+    if destination.forbids_reuse(response.status, response.headers):
+        response.headers = caching.marked(response.headers)
 
 
 def _proxy_of(pool: Any) -> str | None:

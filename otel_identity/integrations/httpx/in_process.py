@@ -7,7 +7,7 @@ from typing import Any
 from opentelemetry import baggage, trace
 
 from otel_identity import notices, settings
-from otel_identity.outbound import redirects
+from otel_identity.outbound import caching, redirects
 from otel_identity.session import runtime
 from otel_identity.session.binding import Binding
 from otel_identity.session.outliving import calling_binding
@@ -54,7 +54,7 @@ def pass_caller_to_asgi(send: Callable[[Any, Any], Awaitable[Any]]) -> Callable[
 
         transport = copy.copy(transport)
         transport.app = called
-        return await send(transport, request)
+        return _kept_from_caches(await send(transport, request), caller)
 
     return wrapper
 
@@ -71,9 +71,16 @@ def pass_caller_to_wsgi(send: Callable[[Any, Any], Any]) -> Callable[[Any, Any],
         transport = copy.copy(transport)
         transport.app = lambda environ, start: app({**environ, IN_PROCESS_CALLER: caller}, start)
         with peer.no_trust():
-            return send(transport, request)
+            return _kept_from_caches(send(transport, request), caller)
 
     return wrapper
+
+
+def _kept_from_caches(response: Any, caller: Binding | None) -> Any:
+    had_user = caller is not None and bool(caller.identity or caller.bearer)
+    if caching.is_for_one_caller(response.headers.raw, had_user=had_user):
+        response.headers["Vary"] = caching.NEVER_REUSE
+    return response
 
 
 def _is_diverted() -> bool:

@@ -1,0 +1,44 @@
+"""What AutoGen's and Semantic Kernel's runtimes share: the second is a copy of the first.
+
+One loop takes every message from a queue, and starts a task for its handler. That task would
+inherit whoever started the runtime. So the loop has no user, and each message brings its sender.
+"""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from otel_identity.extension import Patch, shared_worker
+from otel_identity.session.binding import ANONYMOUS
+from otel_identity.session.outliving import calling_binding
+from otel_identity.session.work import Block
+
+_SENDER = "_otel_identity_sender"
+
+
+def patches(module: str, runtime: str, versions: str) -> list[Patch]:
+    def patch(target: str, wrapper: Callable[[Any], Any]) -> Patch:
+        return Patch(f"{module}:{target}", wrapper, protects="propagation", versions=versions)
+
+    return [
+        shared_worker(f"{module}:RunContext._run", versions=versions),
+        patch("SendMessageEnvelope.__init__", _note_sender),
+        patch("PublishMessageEnvelope.__init__", _note_sender),
+        patch(f"{runtime}._process_send", _run_as_sender),
+        patch(f"{runtime}._process_publish", _run_as_sender),
+    ]
+
+
+def _note_sender(init: Callable[..., None]) -> Callable[..., None]:
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> None:
+        init(self, *args, **kwargs)
+        setattr(self, _SENDER, calling_binding())
+
+    return wrapper
+
+
+def _run_as_sender(process: Callable[..., Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
+    async def wrapper(self: Any, message_envelope: Any, *args: Any, **kwargs: Any) -> Any:
+        with Block(getattr(message_envelope, _SENDER, None) or ANONYMOUS):
+            return await process(self, message_envelope, *args, **kwargs)
+
+    return wrapper

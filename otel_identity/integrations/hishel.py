@@ -1,0 +1,88 @@
+"""hishel: by default it ignores a response's headers, and so would miss the guard's `Vary: *`.
+
+For a user's call to a listed host, we switch it to the mode that follows RFC 9111. That mode has
+keys of its own, so the application's key is set aside too.
+"""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from otel_identity import settings
+from otel_identity.extension import Integration, Patch
+from otel_identity.extension.declarations import Advice
+from otel_identity.hosts import origin_of
+from otel_identity.session.work import current_binding
+from otel_identity.tokens.delegation.services import is_listed
+
+_KEY_HEADER = "X-Hishel-Key"
+
+
+def _has_user(request: Any) -> bool:
+    binding = current_binding()
+    if binding is None or not (binding.identity or binding.bearer):
+        return False
+    scheme, host, port = origin_of(str(request.url))
+    return is_listed(settings.current(), host, port, scheme)
+
+
+def _with_rfc(transport: Any, request: Any) -> dict[str, Any]:
+    """The request's extensions, for this call."""
+    given = request.extensions.get("caching", {})
+    if {**transport.config, **given}["rfc"] is not False or not _has_user(request):
+        return request.extensions  # type: ignore[no-any-return]
+    return {**request.extensions, "caching": {**given, "rfc": True, "key": None}}
+
+
+def _wrap_transport(handle: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def wrapper(self: Any, request: Any) -> Any:
+        given, request.extensions = request.extensions, _with_rfc(self, request)
+        try:
+            return handle(self, request)
+        finally:
+            request.extensions = given
+
+    return wrapper
+
+
+def _wrap_async_transport(handle: Callable[..., Awaitable[Any]]) -> Callable[[Any, Any], Any]:
+    async def wrapper(self: Any, request: Any) -> Any:
+        given, request.extensions = request.extensions, _with_rfc(self, request)
+        try:
+            return await handle(self, request)
+        finally:
+            request.extensions = given
+
+    return wrapper
+
+
+def _wrap_adapter(send: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(self: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
+        if self.rfc is not False or not _has_user(request):
+            return send(self, request, *args, **kwargs)
+        twin, request = object.__new__(type(self)), request.copy()
+        vars(twin).update(vars(self), rfc=True)  # `copy` would give it new connection pools.
+        request.headers.pop(_KEY_HEADER, None)
+        return send(twin, request, *args, **kwargs)
+
+    return wrapper
+
+
+def _patch(target: str, wrapper: Callable[[Any], Any]) -> Patch:
+    return Patch(f"hishel.{target}", wrapper, protects="security", versions=">=2")
+
+
+INTEGRATIONS = [
+    Integration(
+        "hishel",
+        distribution="hishel",
+        tested=">=2.1,<2.2",
+        patches=[
+            _patch("httpx:CacheTransport.handle_request", _wrap_transport),
+            _patch("httpx:AsyncCacheTransport.handle_async_request", _wrap_async_transport),
+            _patch("httpx2:CacheTransport.handle_request", _wrap_transport),
+            _patch("httpx2:AsyncCacheTransport.handle_async_request", _wrap_async_transport),
+            _patch("requests:CacheAdapter.send", _wrap_adapter),
+        ],
+        doctor=Advice("client"),
+    )
+]

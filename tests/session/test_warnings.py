@@ -1,0 +1,150 @@
+"""Where we can know that a user is lost or left behind, the log says so, once."""
+
+import asyncio
+import subprocess
+import sys
+import threading
+
+import httpx
+import pytest
+
+from otel_identity import (
+    AuthMiddleware,
+    WSGIAuthMiddleware,
+    get_identity,
+    get_session_id,
+    get_user_id,
+    instrument,
+    keep_user,
+    narrow,
+    set_user_session,
+    user_session,
+    with_bearer,
+)
+from otel_identity.testing import auth_headers
+from tests.support.servers import app_with, running_wsgi
+
+
+def said(logs, words):
+    return [each.message for each in logs.records if words in each.message]
+
+
+def sign_in():
+    set_user_session("alice")
+
+
+def wsgi_app(environ, start_response):
+    sign_in()
+    start_response("200 OK", [])
+    return []
+
+
+def test_a_wsgi_handler_that_binds_for_good_is_named_once(instrumented, logs):
+    with running_wsgi(wsgi_app) as url:
+        httpx.get(url), httpx.get(url)
+    (line,) = said(logs, "user_session(...)")
+    assert f"{__file__}:{sign_in.__code__.co_firstlineno + 1}" in line
+
+
+def test_each_call_site_in_a_worker_thread_is_named(instrumented, logs):
+    def work():
+        for _ in range(3):
+            sign_in()
+            set_user_session("bob")
+
+    (thread := threading.Thread(target=work)).start()
+    thread.join()
+    assert len(set(said(logs, "user_session(...)"))) == len(said(logs, "user_session(...)")) == 2
+
+
+async def test_a_consumer_task_is_named(instrumented, logs):
+    async def messages():
+        yield 1
+
+    async def consume():
+        async for _ in messages():
+            sign_in()
+
+    await asyncio.create_task(consume())
+    assert len(said(logs, "user_session(...)")) == 1
+
+
+def test_inside_a_request_it_is_right_and_silent(instrumented, logs):
+    with running_wsgi(WSGIAuthMiddleware(wsgi_app, require_auth=False)) as url:
+        httpx.get(url)
+    assert not said(logs, "user_session(...)")
+
+
+SCRIPT = """
+import asyncio, threading
+from otel_identity import instrument, set_user_session
+instrument()
+set_user_session("alice")
+def sign_in(user): set_user_session(user)
+for user in "ab": sign_in(user)
+async def one(user):
+    await asyncio.sleep(0)
+    sign_in(user)
+async def main():
+    for user in "ab": await one(user)
+    await asyncio.gather(one("a"), one("b"))
+asyncio.run(main())
+threading.Thread(target=sign_in, args="a").start()
+"""
+
+
+def test_a_plain_script_gets_no_warning():
+    result = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("is_instrumented", [False, True])
+def test_a_middleware_without_instrument_says_so_once(serve, logs, is_instrumented):
+    url = serve(AuthMiddleware(app_with()))
+    if is_instrumented:
+        instrument()  # After the middleware was made, as many applications do.
+    for _ in range(2):
+        httpx.get(url, headers=auth_headers("alice"))
+    assert len(said(logs, "instrument() has not been called")) == (not is_instrumented)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("read", [get_user_id, get_session_id, get_identity])
+async def test_reading_a_user_whose_block_has_ended_warns_once(logs, read, strict):
+    async def later():
+        return [read(), read()]
+
+    instrument(strict=strict)
+    with user_session("alice"):
+        task = asyncio.create_task(later())
+    assert all(await task) is not strict
+    (line,) = said(logs, "outlived")
+    assert "later" in line
+    assert "carry()" in line
+
+
+@pytest.mark.parametrize("block", [lambda: narrow("read"), lambda: with_bearer("fresh")])
+async def test_rescheduling_inside_a_block_costs_no_more_calls_each_round(block):
+    def calls_in(function):
+        count = []
+        sys.setprofile(lambda *_: count.append(1))
+        function()
+        sys.setprofile(None)
+        return len(count)
+
+    async def poll(number):
+        with block():
+            costs.append(calls_in(get_user_id))
+            tasks.append(asyncio.create_task(poll(number + 1) if number < 1500 else done()))
+
+    async def done():
+        return get_user_id()
+
+    instrument(strict=True, passthrough_hosts=["api.internal"])
+    costs = []
+    with user_session("alice", scopes=["read", "write"]), keep_user():
+        tasks = [asyncio.create_task(poll(0))]
+    for task in tasks:
+        last = await task
+    assert (last, len(costs)) == ("alice", 1501)
+    assert min(costs[-20:]) == min(costs[:20])  # The collector may add calls to any one round.
