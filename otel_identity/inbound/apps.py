@@ -8,7 +8,7 @@ from otel_identity.errors import ConfigurationError
 from otel_identity.inbound.policy import UNGUARDED, Policy
 
 # Where frameworks and most middleware keep the next layer.
-_NEXT = ("middleware_stack", "asgi_handler", "wsgi_app", "app", "wsgi", "application")
+_NEXT = ("middleware_stack", "asgi_handler", "asgi_app", "wsgi_app", "app", "wsgi", "application")
 _DEEPEST = 64
 
 

@@ -13,7 +13,7 @@ from otel_identity.errors import RefusalError
 from otel_identity.identity import Identity
 from otel_identity.inbound.admission import Admission, rejection
 from otel_identity.inbound.caller import Caller
-from otel_identity.inbound.policy import Policy, checked_policy
+from otel_identity.inbound.policy import UNGUARDED, Policy, checked_policy
 from otel_identity.inbound.request import Request, current_request
 from otel_identity.session import runtime
 from otel_identity.session.work import context_with
@@ -29,6 +29,7 @@ HttpResponse = tuple[int, dict[str, str], bytes]
 
 # On an exception that has left the block: whether the caller speaks MCP, and sent a bad token.
 _OF_REQUEST = "_otel_identity_request"
+_CREDENTIALS = (b"authorization", b"baggage")
 
 
 class CallerBlock:
@@ -55,7 +56,7 @@ class CallerBlock:
             unless_admitted.push(self.__exit__)
             verdict = await self._admission.identify(self._policy)
             refusal = rejection(verdict, self._policy, require_auth=self._require_auth)
-            request.caller.report(guarded=True, required=refusal is not None)
+            self._report(request, refused=refusal is not None)
             if refusal is not None:
                 raise refusal
             unless_admitted.pop_all()
@@ -66,6 +67,42 @@ class CallerBlock:
 
     def _request(self) -> Request:
         return Request(_caller(self._headers))
+
+    def _report(self, request: Request, *, refused: bool) -> None:
+        request.caller.report(guarded=True, required=refused)
+
+
+class _HeadersRequest(Request):
+    """A server's integration and the application may each enter a block for one request."""
+
+    is_judged_again = False  # by a block inside this one, which then counts it
+
+    def __init__(self, headers: RawHeaders, *, expects_bearer: bool) -> None:
+        super().__init__(_caller(headers))
+        self.credentials = sorted(each for each in headers if each[0] in _CREDENTIALS)
+        self._expects_bearer = expects_bearer
+
+    def report(self) -> None:
+        if not self.is_judged_again:
+            # Otherwise a Bearer token that is not ours is the application's business.
+            self.caller.report(guarded=self._expects_bearer or not self.caller.has_no_credential)
+
+
+class _HeadersBlock(CallerBlock):
+    def _request(self) -> Request:
+        expects_bearer = self._require_auth or self._policy.authenticator is not None
+        request = _HeadersRequest(self._headers, expects_bearer=expects_bearer)
+        around = current_request()
+        if isinstance(around, _HeadersRequest) and around.credentials == request.credentials:
+            around.is_judged_again = True
+        return request
+
+    def _report(self, request: Request, *, refused: bool) -> None:
+        if refused:
+            request.caller.report(required=True)
+        elif self._require_auth or self._policy != UNGUARDED:
+            request.report()
+        # A block with no options reports when it ends: a stricter one may yet come inside it.
 
 
 def caller_from(
@@ -84,7 +121,7 @@ def caller_from(
     options mean what they do on `AuthMiddleware`.
     """
     policy = checked_policy(authenticator, accept_baggage_token, is_revoked, callers)
-    return CallerBlock(as_raw(headers), policy, require_auth=require_auth)
+    return _HeadersBlock(as_raw(headers), policy, require_auth=require_auth)
 
 
 @overload

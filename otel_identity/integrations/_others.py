@@ -16,10 +16,9 @@ OTHERS = {
         "client", NOT_COVERED, "it ignores Vary, so never share it between users"
     ),
     "uvicorn": Advice("server"),
-    **dict.fromkeys(("tornado", "sanic"), _SERVER),
-    "quart": one_step("server", "wrap the app in AuthMiddleware; untested", "servers"),
+    "tornado": _SERVER,
     **dict.fromkeys(
-        ("falcon", "bottle", "pyramid"),
+        ("bottle", "pyramid"),
         one_step("server", "wrap the app in WSGIAuthMiddleware; untested", "servers"),
     ),
     **dict.fromkeys(("langchain", "langchain-mcp-adapters", "langgraph", "crewai"), _AGENTS),

@@ -13,6 +13,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import fastapi
 import flask
 import litestar
+from aiohttp import web
 from django.core.asgi import get_asgi_application
 from django.core.wsgi import get_wsgi_application
 from django.http import JsonResponse
@@ -33,7 +34,7 @@ from otel_identity import (
 )
 from tests.support import django_site
 from tests.support.peers import stock
-from tests.support.servers import running, running_wsgi
+from tests.support.servers import running, running_aiohttp, running_wsgi
 
 
 def on_starlette(handler):
@@ -150,6 +151,16 @@ def on_django(make_application, handler):
     return make_application()
 
 
+def on_aiohttp(handler):
+    async def run(request):
+        await request.read()
+        return web.json_response(handler())
+
+    app = web.Application()
+    app.router.add_post("/run", run)
+    return running_aiohttp(app)
+
+
 def wsgi_wrapped(app):
     return WSGIAuthMiddleware(app, require_auth=False)
 
@@ -192,5 +203,6 @@ SERVERS = {
     },
     "asgi/wrapped": partial(asgi, on_bare_asgi, wrapped),
     "asgi/contrib": partial(asgi, on_bare_asgi, OpenTelemetryMiddleware),
+    "aiohttp": on_aiohttp,
     "caller_from": by_hand,
 }

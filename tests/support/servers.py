@@ -7,7 +7,7 @@ import socket
 import threading
 import time
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import asynccontextmanager, contextmanager
 from wsgiref import simple_server
 
 import uvicorn
@@ -106,6 +106,49 @@ def running_wsgi(app):
             yield f"http://127.0.0.1:{server.server_port}"
         finally:
             server.shutdown()
+
+
+@contextmanager
+def running_in_a_loop(serving):
+    """`serving(sock)` is an async context manager. It gets a thread and an event loop."""
+    started, stop = Future(), Future()
+
+    async def main(sock):
+        try:
+            async with serving(sock):
+                started.set_result(None)
+                await asyncio.wrap_future(stop)
+        except Exception as error:
+            if started.done():
+                raise
+            started.set_exception(error)
+
+    with listener() as sock:
+        url = f"http://127.0.0.1:{sock.getsockname()[1]}"
+        thread = threading.Thread(target=asyncio.run, args=(main(sock),), daemon=True)
+        contextvars.Context().run(thread.start)
+        try:
+            started.result(DEADLINE)
+            yield url
+        finally:
+            stop.set_result(None)
+            thread.join(DEADLINE)
+
+
+def running_aiohttp(app):
+    from aiohttp import web  # Most sets of `make stacks` lack it.
+
+    @asynccontextmanager
+    async def serving(sock):
+        runner = web.AppRunner(app, shutdown_timeout=2)
+        await runner.setup()
+        try:
+            await web.SockSite(runner, sock).start()
+            yield
+        finally:
+            await runner.cleanup()
+
+    return running_in_a_loop(serving)
 
 
 def address(url):

@@ -1,0 +1,55 @@
+"""aiohttp's server: each request knows its caller, and a refusal is no 500.
+
+It uses only our public names, as a third party's integration would. A middleware could not do this:
+it must be added to each application, and it returns before aiohttp writes an async body.
+"""
+
+import importlib
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from functools import partial
+from typing import Any
+
+from otel_identity import ConfigurationError, caller_from, refusal_response, without_user
+from otel_identity.extension import Integration, Patch
+
+Call = Callable[..., Awaitable[Any]]
+
+
+def _bind_caller(handle: Call) -> Call:
+    async def wrapper(protocol: Any, request: Any, start_time: Any, request_handler: Call) -> Any:
+        async with AsyncExitStack() as stack:
+            try:
+                block = caller_from(request.headers, require_auth=False)
+            except ConfigurationError:  # `opentelemetry-instrument` can run with no key.
+                stack.enter_context(without_user())
+            else:
+                await stack.enter_async_context(block)
+            return await handle(protocol, request, start_time, partial(_answer, request_handler))
+
+    return wrapper
+
+
+async def _answer(handler: Call, request: Any) -> Any:
+    """The application's middlewares are inside `handler`, and may answer a refusal first."""
+    try:
+        return await handler(request)
+    except Exception as error:
+        has_begun = request.writer.output_size > 0
+        if has_begun or (refusal := refusal_response(error)) is None:
+            raise
+    status, headers, body = refusal
+    web = importlib.import_module("aiohttp.web")
+    return web.Response(status=status, headers=headers, body=body)
+
+
+INTEGRATIONS = [
+    Integration(
+        "aiohttp-server",
+        distribution="aiohttp",
+        tested=">=3.10,<3.15",
+        patches=[
+            Patch("aiohttp.web:RequestHandler._handle_request", _bind_caller, protects="security")
+        ],
+    )
+]
