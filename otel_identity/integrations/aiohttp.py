@@ -118,6 +118,6 @@ INTEGRATIONS = [
             inject_patch("aiohttp_client"),
         ],
         read_refusal=_read_refusal,
-        doctor=Advice("client", note="its server needs caller_from(headers)"),
+        doctor=Advice("client", note="its server too", relies_on=("aiohttp-server",)),
     )
 ]

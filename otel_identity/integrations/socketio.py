@@ -74,7 +74,7 @@ INTEGRATIONS = [
             shared_worker("engineio.async_server:AsyncServer._service_task"),
             shared_worker("engineio.server:Server._service_task"),
         ],
-        doctor=None,
+        doctor=Advice("server"),
     ),
     Integration(
         "socketio",
