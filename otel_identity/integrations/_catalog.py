@@ -35,6 +35,7 @@ CATALOG = [
     Entry("fastmcp._declaration", "fastmcp fastmcp-tasks", "fastmcp fastmcp_tasks"),
     Entry("flask", "flask", "flask"),
     Entry("gevent", "gevent", "gevent"),
+    Entry("gradio", "gradio", "gradio"),
     Entry("grpc._declaration", "grpc", "grpc"),
     Entry("gunicorn", "gunicorn", "gunicorn"),
     Entry("hishel", "hishel", "hishel"),
