@@ -17,6 +17,7 @@ OTHERS = {
     ),
     "uvicorn": Advice("server"),
     "tornado": _SERVER,
+    **dict.fromkeys(("chainlit", "streamlit"), one_step("server", "use with_user", "chat-uis")),
     **dict.fromkeys(
         ("bottle", "pyramid"),
         one_step("server", "wrap the app in WSGIAuthMiddleware; untested", "servers"),

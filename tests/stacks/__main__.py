@@ -52,6 +52,11 @@ QUIET = {
     "DO_NOT_TRACK": "1",
     "FASTMCP_CHECK_FOR_UPDATES": "off",
     "GOOGLE_API_USE_CLIENT_CERTIFICATE": "false",
+    "GRADIO_ANALYTICS_ENABLED": "False",
+    "GRADIO_SHARE": "False",
+    "GRADIO_SSR_MODE": "False",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+    "HF_HUB_OFFLINE": "1",
     "LANGCHAIN_TRACING_V2": "false",
     "LANGFUSE_MEDIA_UPLOAD_ENABLED": "false",
     "LANGSMITH_TRACING": "false",
@@ -61,6 +66,8 @@ QUIET = {
     "NO_GCE_CHECK": "true",
     "OPENAI_AGENTS_DISABLE_TRACING": "1",
     "SENTRY_SPOTLIGHT": "false",
+    "STREAMLIT_BROWSER_GATHER_USAGE_STATS": "false",
+    "TRACELOOP_TELEMETRY": "false",  # Chainlit installs it.
 }
 
 _interrupted = Event()
