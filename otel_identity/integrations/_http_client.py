@@ -58,9 +58,10 @@ class GuardedSend:
             raw = [(_encode(name), _encode(value)) for name, value in headers.items()]
             self._exchange.destination.note_response(status, raw)
             if self._exchange.destination.forbids_reuse(status, raw):
-                if "vary" in headers:
-                    del headers["vary"]
-                headers["Vary"] = caching.NEVER_REUSE
+                for name, value in caching.marks(raw).items():
+                    if name in headers:
+                        del headers[name]
+                    headers[name] = value
         elif (binding := current_binding()) and binding.identity:
             kind = type(self._connection)
             name = f"{kind.__module__}.{kind.__qualname__}"

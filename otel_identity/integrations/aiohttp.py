@@ -81,7 +81,7 @@ def _note_response(start: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
 def _keep_from_caches(response: Any, raw: RawHeaders) -> None:
     """A response's headers are read-only, and remembered once they have been read."""
     headers = response.headers.copy()
-    headers["Vary"] = caching.NEVER_REUSE
+    headers.update(caching.marks(raw))
     response._headers = type(response.headers)(headers)
     response._raw_headers = tuple(caching.marked(raw))
     for name in ("headers", "raw_headers"):

@@ -1,9 +1,10 @@
 """hishel: by default it ignores a response's headers, and so would miss the guard's `Vary: *`.
 
 For a user's call to a listed host, we switch it to the mode that follows RFC 9111. That mode has
-keys of its own, so the application's key is set aside too.
+keys of its own, so the application's key is ignored too.
 """
 
+import itertools
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -11,16 +12,21 @@ from otel_identity import settings
 from otel_identity.extension import Integration, Patch
 from otel_identity.extension.declarations import Advice
 from otel_identity.hosts import origin_of
+from otel_identity.integrations._lookup import is_instance
 from otel_identity.session.work import current_binding
 from otel_identity.tokens.delegation.services import is_listed
+from otel_identity.wire import peer
 
 _KEY_HEADER = "X-Hishel-Key"
 
 
-def _has_user(request: Any) -> bool:
+def _has_user(request: Any, transport: object = None) -> bool:
     binding = current_binding()
     if binding is None or not (binding.identity or binding.bearer):
         return False
+    in_process = itertools.product(("httpx", "httpx2"), ("ASGITransport", "WSGITransport"))
+    if peer.trust.get() or any(is_instance(transport, *each) for each in in_process):
+        return True  # The user goes there whatever the host.
     scheme, host, port = origin_of(str(request.url))
     return is_listed(settings.current(), host, port, scheme)
 
@@ -28,7 +34,8 @@ def _has_user(request: Any) -> bool:
 def _with_rfc(transport: Any, request: Any) -> dict[str, Any]:
     """The request's extensions, for this call."""
     given = request.extensions.get("caching", {})
-    if {**transport.config, **given}["rfc"] is not False or not _has_user(request):
+    is_blind = {**transport.config, **given}["rfc"] is False
+    if not (is_blind and _has_user(request, transport.next_transport)):
         return request.extensions  # type: ignore[no-any-return]
     return {**request.extensions, "caching": {**given, "rfc": True, "key": None}}
 

@@ -10,8 +10,9 @@ from otel_identity.extension import Patch
 from otel_identity.hosts import origin_of
 from otel_identity.integrations._lookup import is_instance
 from otel_identity.integrations._stock_clients import inject_patch
-from otel_identity.outbound import redirects
+from otel_identity.outbound import caching, redirects
 from otel_identity.wire import baggage, peer
+from otel_identity.wire.headers import as_raw
 
 
 def _track_redirects(resolve: Callable[..., Iterator[Any]]) -> Callable[..., Any]:
@@ -19,6 +20,7 @@ def _track_redirects(resolve: Callable[..., Iterator[Any]]) -> Callable[..., Any
         call = redirects.Call(req)
         if resp.is_redirect:
             call.note(origin_of(str(resp.url)), str(resp.headers.get("location", "")))
+        is_private = resp.headers.get("vary") == "*"
         hops = iter(resolve(session, resp, req, *args, **kwargs))
         while True:
             # Not around the `yield`, where the application's own code runs.
@@ -29,6 +31,11 @@ def _track_redirects(resolve: Callable[..., Iterator[Any]]) -> Callable[..., Any
             call.mark(getattr(hop, "request", hop))
             if peer.trust.get() is not None and not hasattr(hop, "request"):
                 _drop_token(hop.headers)  # It is `response.next`, and a copy would lose our mark.
+            if hasattr(hop, "request"):
+                # A cache may file the last response under the first URL, which led only us there.
+                if is_private:
+                    hop.headers.update(caching.marks(as_raw(hop.headers)))
+                is_private = hop.headers.get("vary") == "*"
             yield hop
 
     return wrapper

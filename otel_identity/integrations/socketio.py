@@ -1,21 +1,24 @@
 """python-socketio and python-engineio, which are also beneath Flask-SocketIO and Chainlit."""
 
 import inspect
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from otel_identity.errors import Reason
 from otel_identity.extension import Integration, Patch, shared_worker
 from otel_identity.extension.declarations import Advice
-from otel_identity.inbound.asgi import edge as asgi
-from otel_identity.inbound.wsgi import edge as wsgi
+from otel_identity.inbound.request import current_request
+from otel_identity.session.binding import ANONYMOUS, Binding
 from otel_identity.session.carrying import carry
-from otel_identity.session.work import Block, current_binding
+from otel_identity.session.work import AmendingBlock, InnerBlock, current_binding, inherited_binding
+
+# Keys of the environ, which the server keeps for as long as the connection lasts.
+_HANDSHAKE, _SIGNED_IN = "otel_identity.handshake", "otel_identity.signed_in:"
 
 
 def _carry_event(start: Callable[..., Any]) -> Callable[..., Any]:
-    """Each event is handled in a new daemon thread or task, which may outlast its request.
+    """Each event is handled in a new daemon thread, which would get no user.
 
     The application's own background tasks start here too. Those often serve every connection.
     """
@@ -32,36 +35,52 @@ def _must_exist(handle_event: Callable[..., Any]) -> Callable[..., Any]:
     return handle_event
 
 
-def _as_the_connection(handle: Callable[..., Any]) -> Callable[..., Any]:
-    """With polling, each packet is a request, and a client may send its credential only once."""
+def _note_handshake(connect: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(self: Any, environ: Any, *args: Any, **kwargs: Any) -> Any:
+        environ[_HANDSHAKE] = current_binding()
+        return connect(self, environ, *args, **kwargs)
 
-    def wrapper(self: Any, eio_sid: str, *args: Any, **kwargs: Any) -> Any:
-        with _block_for(self.environ.get(eio_sid, {})):
-            return handle(self, eio_sid, *args, **kwargs)
+    async def async_wrapper(self: Any, environ: Any, *args: Any, **kwargs: Any) -> Any:
+        return await wrapper(self, environ, *args, **kwargs)
 
-    async def async_wrapper(self: Any, eio_sid: str, *args: Any, **kwargs: Any) -> Any:
-        with _block_for(self.environ.get(eio_sid, {})):
-            return await handle(self, eio_sid, *args, **kwargs)
-
-    return async_wrapper if inspect.iscoroutinefunction(handle) else wrapper
+    return async_wrapper if inspect.iscoroutinefunction(connect) else wrapper
 
 
-def _block_for(environ: dict[str, Any]) -> AbstractContextManager[Any]:
-    """A request's own credential counts first, even if it is bad."""
-    handshake = environ.get(wsgi.ENVIRON_KEY) or asgi.Inbound.of(environ.get("asgi.scope", {}))
-    binding = current_binding()
-    if handshake and handshake.binding.identity and binding and binding.reason is Reason.MISSING:
-        return Block(handshake.binding)
-    return nullcontext()
+def _as_the_connection(trigger: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(self: Any, event: str, namespace: str, *args: Any) -> Any:
+        with _handling(self, event, namespace, *args[:1]):
+            return trigger(self, event, namespace, *args)
+
+    async def async_wrapper(self: Any, event: str, namespace: str, *args: Any) -> Any:
+        with _handling(self, event, namespace, *args[:1]):
+            return await trigger(self, event, namespace, *args)
+
+    return async_wrapper if inspect.iscoroutinefunction(trigger) else wrapper
 
 
-def _server_patches(server: str) -> list[Patch]:
-    return [
-        Patch(f"{server}._handle_connect", _as_the_connection, protects="propagation"),
-        Patch(f"{server}._handle_event", _as_the_connection, protects="propagation"),
-        Patch(f"{server}.start_background_task", _carry_event, protects="propagation"),
-        Patch(f"{server}._handle_event_internal", _must_exist, protects="propagation"),
-    ]
+@contextmanager
+def _handling(server: Any, event: str, namespace: str, sid: str | None = None) -> Iterator[None]:
+    environ = server.get_environ(sid, namespace) or {}
+    binding = _user_for(event, environ.get(_SIGNED_IN + namespace), environ.get(_HANDSHAKE))
+    request = current_request()
+    # A WebSocket is one long request, and a task that its handler starts keeps the user that long.
+    is_websocket = request is not None and "upgrade" in request.caller.by_name
+    with AmendingBlock(lambda _: binding) if is_websocket else InnerBlock(binding):
+        yield
+        if event == "connect" and (bound := current_binding()) is not binding:
+            environ[_SIGNED_IN + namespace] = bound
+
+
+def _user_for(event: str, signed_in: Binding | None, handshake: Binding | None) -> Binding:
+    """`signed_in` is whom the `connect` handler bound."""
+    if signed_in is not None and event != "connect":
+        return signed_in
+    if event == "disconnect":  # Any user's code, or the shared task, may be closing it.
+        return handshake or ANONYMOUS
+    # With polling, each packet is a request, and a client may send its credential only once. A
+    # request's own credential counts first, even if it is bad.
+    own = inherited_binding() or ANONYMOUS  # That request may have ended by now.
+    return handshake if handshake and handshake.identity and own.reason is Reason.MISSING else own
 
 
 INTEGRATIONS = [
@@ -73,6 +92,14 @@ INTEGRATIONS = [
             # The first connection starts it, and it then closes every connection that times out.
             shared_worker("engineio.async_server:AsyncServer._service_task"),
             shared_worker("engineio.server:Server._service_task"),
+            Patch(
+                "engineio.async_server:AsyncServer._handle_connect",
+                _note_handshake,
+                protects="propagation",
+            ),
+            Patch(
+                "engineio.server:Server._handle_connect", _note_handshake, protects="propagation"
+            ),
         ],
         doctor=Advice("server"),
     ),
@@ -84,8 +111,18 @@ INTEGRATIONS = [
             # Started by the first connection, it runs other servers' disconnects and callbacks.
             shared_worker("socketio.async_pubsub_manager:AsyncPubSubManager._thread"),
             shared_worker("socketio.pubsub_manager:PubSubManager._thread"),
-            *_server_patches("socketio.async_server:AsyncServer"),
-            *_server_patches("socketio.server:Server"),
+            Patch(
+                "socketio.async_server:AsyncServer._trigger_event",
+                _as_the_connection,
+                protects="security",
+            ),
+            Patch("socketio.server:Server._trigger_event", _as_the_connection, protects="security"),
+            Patch(
+                "socketio.server:Server.start_background_task", _carry_event, protects="propagation"
+            ),
+            Patch(
+                "socketio.server:Server._handle_event_internal", _must_exist, protects="propagation"
+            ),
         ],
         doctor=Advice("server", relies_on=("engineio",)),
     ),

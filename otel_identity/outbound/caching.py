@@ -2,12 +2,11 @@
 
 Such a cache sits above the guard. It never sees the credential, so it cannot tell two users'
 requests apart, and it would replay a redirect without the guard's knowing. So the guard marks those
-responses with `Vary: *`, which no later request matches (RFC 9111, section 4.1).
+responses. `Vary: *` matches no later request (RFC 9111, section 4.1), even in a cache that ignores
+`Cache-Control`. `no-store` keeps a cache from using the response after a 304 for another user.
 """
 
 from otel_identity.wire.headers import RawHeaders
-
-NEVER_REUSE = "*"
 
 _OUR_HEADERS = {b"authorization", b"baggage", b"x-session-id"}
 
@@ -19,9 +18,16 @@ def is_for_one_caller(headers: RawHeaders, *, had_user: bool) -> bool:
     return had_user and b"public" not in _words(headers, b"cache-control")
 
 
+def marks(headers: RawHeaders) -> dict[str, str]:
+    """The headers to set, in place of those of their names."""
+    given = [value.decode("latin-1") for name, value in headers if name.lower() == b"cache-control"]
+    added = [] if b"no-store" in _words(headers, b"cache-control") else ["no-store"]
+    return {"Vary": "*", "Cache-Control": ", ".join([*added, *given])}
+
+
 def marked(headers: RawHeaders) -> RawHeaders:
-    others = [each for each in headers if each[0].lower() != b"vary"]
-    return [*others, (b"Vary", NEVER_REUSE.encode())]
+    others = [each for each in headers if each[0].lower() not in (b"vary", b"cache-control")]
+    return others + [(n.encode(), value.encode("latin-1")) for n, value in marks(headers).items()]
 
 
 def _words(headers: RawHeaders, name: bytes) -> set[bytes]:

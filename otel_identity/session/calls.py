@@ -1,6 +1,7 @@
 """Run each call of a function as a unit of work, whatever kind of function it is."""
 
 import inspect
+import sys
 import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Generator
 from functools import partial
@@ -98,7 +99,7 @@ def _stepped_async(function: Function, block_for: BlockFor) -> Function:
     async def generate(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, Any]:
         block = await _eventually(block_for(*args, **kwargs))
         steps = function(*args, **kwargs)
-        step = partial(steps.asend, None)
+        step: Callable[[], Awaitable[Any]] = partial(_first_step, steps)
         try:
             while True:
                 with block.turn():
@@ -114,3 +115,13 @@ def _stepped_async(function: Function, block_for: BlockFor) -> Function:
             block.end()
 
     return generate
+
+
+def _first_step(steps: AsyncGenerator[Any, Any]) -> Awaitable[Any]:
+    """Hidden from the event loop, which would otherwise close it too, and with no user."""
+    hooks = sys.get_asyncgen_hooks()
+    sys.set_asyncgen_hooks(firstiter=None, finalizer=lambda _: None)
+    try:
+        return steps.asend(None)
+    finally:
+        sys.set_asyncgen_hooks(*hooks)

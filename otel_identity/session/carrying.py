@@ -11,7 +11,14 @@ from otel_identity.session import calls
 from otel_identity.session.binding import ANONYMOUS
 from otel_identity.session.outliving import reading_binding
 from otel_identity.session.users import Id, binding_for, identity_of
-from otel_identity.session.work import Block, InnerBlock, current_binding
+from otel_identity.session.work import (
+    Block,
+    InnerBlock,
+    KeptBlock,
+    State,
+    current_binding,
+    current_work,
+)
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,12 +32,13 @@ def carry(work: T) -> T:
     the result, or how much later, and their own user is back afterwards.
     """
     binding = reading_binding() or ANONYMOUS
+    block = KeptBlock if current_work().state in (State.KEEPING, State.KEPT) else Block
     carried: Any
     if callable(work):
         carried = functools.wraps(work, updated=())(
-            calls.in_block(work, lambda *_a, **_k: Block(binding))
+            calls.in_block(work, lambda *_a, **_k: block(binding))
         )
-    elif (carried := calls.started_in(work, Block(binding))) is work:
+    elif (carried := calls.started_in(work, block(binding))) is work:
         raise TypeError(
             f"carry() takes a function or a coroutine object, and got {type(work).__name__}. "
             "Write carry(function), not carry(function())."

@@ -18,6 +18,7 @@ from otel_identity import notices
 _STARTERS = frozenset(
     "asyncio concurrent threading runpy importlib unittest doctest _pytest IPython".split()
 )
+_NO_NEXT_STEP = ("JUMP_FORWARD", "JUMP_BACKWARD", "RETURN_", "RAISE_", "RERAISE")
 _SERVERS = ("http.server", "socketserver")
 _ENDLESS = (
     "The user whom %s binds at %s has no request or block around them, so the next request on this "
@@ -78,9 +79,22 @@ def _is_library(frame: FrameType) -> bool:
 
 @functools.lru_cache(512)
 def _loops(code: CodeType) -> list[range]:
-    """The offsets that a backward jump repeats. `await` has a jump of its own, which is no loop."""
-    return [
-        range(each.argval, each.offset)
-        for each in dis.get_instructions(code)
-        if "JUMP_BACKWARD" in each.opname and "NO_INTERRUPT" not in each.opname
-    ]
+    """The offsets that a backward jump repeats, where the jump can be reached with no exception.
+
+    `await` has a backward jump of its own, and so has the way back from an exception's handler.
+    """
+    steps = list(dis.get_instructions(code))
+    index = {step.offset: number for number, step in enumerate(steps)}
+    loops, seen, ahead = [], set(), [0]
+    while ahead:
+        if (number := ahead.pop()) in seen or number >= len(steps):
+            continue
+        seen.add(number)
+        step = steps[number]
+        if step.opcode in dis.hasjrel:
+            ahead.append(index[step.argval])
+            if step.argval < step.offset and "NO_INTERRUPT" not in step.opname:
+                loops.append(range(step.argval, step.offset))
+        if step.opname == "RETURN_GENERATOR" or not step.opname.startswith(_NO_NEXT_STEP):
+            ahead.append(number + 1)
+    return loops

@@ -190,7 +190,9 @@ def _set(binding: Binding) -> None:
     if span is not work.server_span or work.flow == runtime.flow():
         tag(span, binding)
     environs = _wsgi_environs() if work is ENDLESS else []
-    if work is ENDLESS and binding.identity and not span.is_recording():  # A span would end it.
+    # A worker that was started with no user is in a block, but not one that ends between its jobs.
+    is_worker = bound is not None and bound.binding is ANONYMOUS and work.flow != runtime.flow()
+    if (work is ENDLESS or is_worker) and binding.identity and not span.is_recording():
         endless.warn_in_a_handler(serves_wsgi=bool(environs))
     attach_user(WsgiCallUser(binding, environs) if environs else BoundUser(binding, work))
 

@@ -237,6 +237,15 @@ class KeepingBlock(InnerBlock):
         return work
 
 
+class KeptBlock(Block):
+    """For work that was handed over inside `keep_user()`. What it starts keeps the user too."""
+
+    def _begin(self) -> Work:
+        work = super()._begin()
+        work.state = State.KEEPING
+        return work
+
+
 class _PartOf(Work):
     """It lasts as long as the work around it, in whatever its block has started."""
 

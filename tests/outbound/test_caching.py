@@ -47,8 +47,10 @@ async def test_only_a_listed_hosts_reply_for_one_caller_is_marked(hosts, get, us
     ours, theirs = hosts
     ours.headers = theirs.headers = sent
     with user_session(user) if user else without_user():
-        seen = [(await get(host.url)).get("vary") for host in hosts]
-    assert seen == [vary, sent.get("vary")]
+        seen = [await get(host.url) for host in hosts]
+    assert [each.get("vary") for each in seen] == [vary, sent.get("vary")]
+    assert ["no-store" in each.get("cache-control", "") for each in seen] == [vary == "*", False]
+    assert seen[0].get("cache-control", "").endswith(sent.get("cache-control", ""))
 
 
 async def test_a_call_in_the_process_is_marked_too():

@@ -16,6 +16,7 @@ from otel_identity import (
     get_user_id,
     headers_for,
     instrument,
+    keep_user,
     narrow,
     user_session,
     with_user,
@@ -186,3 +187,32 @@ def test_each_step_of_a_generator_may_be_in_another_thread():
         ).start()
         thread.join()
     assert seen == ["alice", None] * 2
+
+
+async def test_inside_keep_user_what_the_work_starts_keeps_the_user_too():
+    async def start():
+        return asyncio.create_task(coroutine("x"))
+
+    with user_session("alice"), keep_user():
+        work = carry(start())
+    assert await (await work) == ["alice"]
+
+
+def test_an_async_generator_that_is_left_open_is_closed_once_as_its_user(logs):
+    seen, left = [], []
+
+    async def stream():
+        try:
+            yield
+        finally:
+            await asyncio.sleep(0)
+            seen.append(get_user_id())
+
+    async def main():
+        with user_session("alice"):
+            left.append(carry(stream)())
+        await anext(left[0])
+
+    asyncio.run(main())
+    assert seen == ["alice"]
+    assert "already running" not in logs.text

@@ -4,6 +4,7 @@ import asyncio
 import subprocess
 import sys
 import threading
+from contextlib import nullcontext
 
 import httpx
 import pytest
@@ -20,6 +21,7 @@ from otel_identity import (
     set_user_session,
     user_session,
     with_bearer,
+    without_user,
 )
 from otel_identity.testing import auth_headers
 from tests.support.servers import app_with, running_wsgi
@@ -57,7 +59,8 @@ def test_each_call_site_in_a_worker_thread_is_named(instrumented, logs):
     assert len(set(said(logs, "user_session(...)"))) == len(said(logs, "user_session(...)")) == 2
 
 
-async def test_a_consumer_task_is_named(instrumented, logs):
+@pytest.mark.parametrize("around", [nullcontext, without_user])
+async def test_a_consumer_task_is_named(instrumented, logs, around):
     async def messages():
         yield 1
 
@@ -65,7 +68,8 @@ async def test_a_consumer_task_is_named(instrumented, logs):
         async for _ in messages():
             sign_in()
 
-    await asyncio.create_task(consume())
+    with around():
+        await asyncio.create_task(consume())
     assert len(said(logs, "user_session(...)")) == 1
 
 

@@ -19,11 +19,12 @@ _TRACED = "_otel_identity_traced"
 def wrap_application(call: Call, needs_span: Callable[[Any], bool] | None = None) -> Call:
     """For a framework's `__call__`. `needs_span(app)` says whether to make its server span."""
 
-    async def wrapper(app: Any, scope: Scope, receive: Receive, send: Send) -> None:
+    # A framework may read this signature, and know the method's first parameter by its name.
+    async def wrapper(self: Any, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] in REQUEST_TYPES:
-            await _with_caller(call, app, scope, receive, send, needs_span)
+            await _with_caller(call, self, scope, receive, send, needs_span)
         else:
-            await call(app, scope, receive, flushing(send))
+            await call(self, scope, receive, flushing(send))
 
     return wrapper
 

@@ -10,11 +10,12 @@ from otel_identity.inbound.wsgi.protocol import Body, Environ, StartResponse
 
 
 def wrap_application(call: Callable[..., Body]) -> Callable[..., Body]:
-    def wrapper(app: Any, environ: Environ, start_response: StartResponse) -> Body:
-        environ[cors.ENTERED_KEY] = app
-        run = partial(edge.run_or_deny, partial(call, app))
-        if edge.continues(environ, app):
+    # A framework may read this signature, and know the method's first parameter by its name.
+    def wrapper(self: Any, environ: Environ, start_response: StartResponse) -> Body:
+        environ[cors.ENTERED_KEY] = self
+        run = partial(edge.run_or_deny, partial(call, self))
+        if edge.continues(environ, self):
             return run(environ, start_response)
-        return edge.enter(app, run, environ, start_response, apps.policy_inside(app))
+        return edge.enter(self, run, environ, start_response, apps.policy_inside(self))
 
     return wrapper

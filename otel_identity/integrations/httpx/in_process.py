@@ -79,7 +79,7 @@ def pass_caller_to_wsgi(send: Callable[[Any, Any], Any]) -> Callable[[Any, Any],
 def _kept_from_caches(response: Any, caller: Binding | None) -> Any:
     had_user = caller is not None and bool(caller.identity or caller.bearer)
     if caching.is_for_one_caller(response.headers.raw, had_user=had_user):
-        response.headers["Vary"] = caching.NEVER_REUSE
+        response.headers.update(caching.marks(response.headers.raw))
     return response
 
 

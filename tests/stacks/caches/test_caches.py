@@ -6,16 +6,17 @@ import cachecontrol
 import hishel.httpx
 import hishel.httpx2
 import hishel.requests
+import httpx
 import pytest
 import requests
 import requests_cache
-from starlette.responses import JSONResponse
+from starlette.responses import JSONResponse, RedirectResponse, Response
 
 from otel_identity import AuthMiddleware, get_user_id, instrument, user_session
 from otel_identity.testing import assert_isolated, assert_isolated_async
 from tests.support import tls
 from tests.support.mesh import Mesh
-from tests.support.servers import Recorder, address
+from tests.support.servers import Recorder, address, app_with
 from tests.support.tokens import token_in
 
 
@@ -63,7 +64,9 @@ def notes(**headers):
         if scope["type"] == "http":
             sent = {name.replace("_", "-"): value for name, value in headers.items()}
             body = {"user": get_user_id(), "number": next(count)}
-            await JSONResponse(body, headers=sent)(scope, receive, send)
+            is_known = b"if-none-match" in dict(scope["headers"])
+            reply = Response(None, 304, sent) if is_known else JSONResponse(body, headers=sent)
+            await reply(scope, receive, send)
 
     return AuthMiddleware(app, require_auth=False)
 
@@ -79,8 +82,11 @@ def notes(**headers):
 )
 def test_no_user_gets_anothers_reply(cached, serve, headers):
     url = serve(notes(**headers))
+    for user in ("alice", "bob", "alice"):
+        with user_session(user):
+            assert cached.get(url).json()["user"] == user
     # Unless the server says that it varies, an anonymous reply may be given to anyone.
-    assert_isolated(lambda: cached.get(url).json()["user"], allow_anonymous=True)
+    assert_isolated(lambda: cached.get(url).json()["user"], allow_anonymous="vary" not in headers)
 
 
 def test_users_keep_their_own_replies_where_the_server_says_what_varies(serve):
@@ -106,6 +112,32 @@ def test_a_public_reply_is_still_cached(cached, serve):
         with user_session(user):
             numbers.append(cached.get(url).json()["number"])
     assert numbers == [0, 0]
+
+
+def test_where_one_user_was_redirected_is_not_given_to_another(cached, serve):
+    async def me(request):
+        return RedirectResponse(f"/profile?user={get_user_id()}", 302)
+
+    async def profile(request):
+        return Response(
+            request.query_params["user"], headers={"cache-control": "public, max-age=60"}
+        )
+
+    url = serve(AuthMiddleware(app_with(me=me, profile=profile)))
+    for user in ("alice", "alice", "bob"):
+        with user_session(user):
+            cached.get(f"{url}/profile?user={user}")
+            assert cached.get(f"{url}/me").text == user
+
+
+async def test_hishel_over_a_transport_in_the_process():
+    transport = hishel.httpx.AsyncCacheTransport(httpx.ASGITransport(notes()))
+    async with httpx.AsyncClient(transport=transport) as client:
+
+        async def ask():
+            return (await client.get("http://unlisted/")).json()["user"]
+
+        await assert_isolated_async(ask)
 
 
 def redirect_to(url):

@@ -1,5 +1,6 @@
 """Falcon, Quart and Sanic keep the promises of every other server."""
 
+import importlib
 import json
 from contextlib import ExitStack
 from functools import partial
@@ -143,3 +144,9 @@ async def test_a_refusal_closes_an_open_websocket(instrumented, name):
     with ALONE[name](Site(require_identity)) as url:
         with pytest.raises(ConnectionClosedError, match="1008"):
             await hear(url)
+
+
+@pytest.mark.parametrize("kind", ["falcon", "falcon.asgi"])
+def test_falcons_own_test_client_still_works(instrumented, kind):
+    app = importlib.import_module(kind).App()
+    assert importlib.import_module("falcon.testing").simulate_get(app, "/").status_code == 404

@@ -11,10 +11,21 @@ import pytest
 import socketio
 from werkzeug.serving import make_server
 
-from otel_identity import AuthMiddleware, WSGIAuthMiddleware, get_user_id, user_session
+from otel_identity import (
+    AuthMiddleware,
+    WSGIAuthMiddleware,
+    get_user_id,
+    set_user_session,
+    user_session,
+)
 from otel_identity.testing import assert_isolated_async, auth_headers
 from tests.support.deadline import DEADLINE
 from tests.support.servers import running, wait_for
+
+
+def sign_in(auth):
+    if auth:
+        set_user_session(auth["user"])
 
 
 @contextmanager
@@ -26,6 +37,17 @@ def on_asgi(seen, **options):
         await asyncio.sleep(0.01)  # A polling request has ended by now.
         return get_user_id()
 
+    async def later():
+        await asyncio.sleep(0.01)
+        seen.append(get_user_id())
+
+    server.on("work", lambda sid: server.start_background_task(later) and None)
+
+    @server.on("kick")
+    async def kick(sid, other):
+        await server.disconnect(other)
+
+    server.on("connect", lambda sid, environ, auth: sign_in(auth))
     server.on("disconnect", lambda sid, reason: seen.append(get_user_id()))
     with running(AuthMiddleware(socketio.ASGIApp(server), require_auth=False)) as url:
         yield url
@@ -36,6 +58,9 @@ def on_flask(seen, **options):
     app = flask.Flask("chat")
     io = flask_socketio.SocketIO(app, async_mode="threading", **options)
     app.wsgi_app = WSGIAuthMiddleware(app.wsgi_app, require_auth=False)
+    io.on("connect")(sign_in)
+    io.on("disconnect")(lambda reason: seen.append(get_user_id()))
+    io.on("kick")(lambda other: io.server.disconnect(other))
     io.on("who")(lambda: get_user_id())
     io.on("work")(lambda: io.start_background_task(lambda: seen.append(get_user_id())).join())
     server = make_server("127.0.0.1", 0, app, threaded=True)
@@ -46,11 +71,13 @@ def on_flask(seen, **options):
         server.shutdown()
 
 
-async def connected(url, transport):
+async def connected(url, transport, auth=None):
     """As a browser is: its headers are fixed, and its tasks are no part of our request."""
     client, user = socketio.AsyncClient(reconnection=False), get_user_id()
     headers = auth_headers(user) if user else {}
-    connect = client.connect(url, headers=headers, transports=[transport], wait_timeout=DEADLINE)
+    connect = client.connect(
+        url, headers=headers, auth=auth, transports=[transport], wait_timeout=DEADLINE
+    )
     await asyncio.create_task(connect, context=contextvars.Context())
     return client
 
@@ -71,12 +98,35 @@ async def test_an_event_is_handled_as_its_connections_user(server, transport):
             await asyncio.gather(*(each.disconnect() for each in clients))
 
 
+@pytest.mark.parametrize("transport", ["websocket", "polling"])
+@pytest.mark.parametrize("server", [on_asgi, on_flask])
+async def test_a_sign_in_lasts_for_the_connection_whoever_closes_it(server, transport):
+    with server(seen := [], ping_interval=1) as url, user_session("gateway"):
+        bob, carol = [await connected(url, transport, {"user": u}) for u in ("bob", "carol")]
+        assert [await each.call("who", timeout=DEADLINE) for each in (bob, carol)] == [
+            "bob",
+            "carol",
+        ]
+        await carol.call("kick", bob.get_sid(), timeout=DEADLINE)
+        assert seen == ["bob"]
+        await asyncio.gather(bob.disconnect(), carol.disconnect())
+
+
+async def test_a_task_that_a_handler_starts_has_the_user_while_the_websocket_is_open():
+    with on_asgi(seen := []) as url, user_session("alice"):
+        client = await connected(url, "websocket")
+        await client.call("work", timeout=DEADLINE)
+        await asyncio.to_thread(wait_for, lambda: seen)
+        await client.disconnect()
+    assert seen[0] == "alice"
+
+
 async def test_the_applications_own_background_thread_gets_no_user():
     with on_flask(seen := []) as url, user_session("alice"):
         client = await connected(url, "websocket")
         await client.call("work", timeout=DEADLINE)
         await client.disconnect()
-    assert seen == [None]
+    assert seen[0] is None
 
 
 async def test_a_connection_that_times_out_is_not_closed_as_the_first_user():
@@ -96,4 +146,4 @@ async def test_a_connection_that_times_out_is_not_closed_as_the_first_user():
         await asyncio.to_thread(wait_for, lambda: seen)
         first = seen[0]
         await asyncio.gather(*(each.disconnect() for each in clients))
-    assert first in (None, "bob")
+    assert first == "bob"
