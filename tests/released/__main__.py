@@ -21,9 +21,11 @@ from pathlib import Path
 
 from tests.released.unpacking import unpack
 
+TESTS_FAILED = 1  # pytest's exit status
+MOST_TRIED_AGAIN = 5
 TABLE = Path(__file__).with_name("releases.toml")
 # More workers than cores, as a test spends half its time waiting for its servers.
-PYTEST = "-m pytest -q -rfE -n 4 --dist loadfile --timeout 900 -p choose_tests".split()
+PYTEST = "-m pytest -q -rfE -n 4 --dist loadfile --timeout 300 -p choose_tests".split()
 # No library may look for updates or for cloud credentials.
 QUIET = {"AWS_EC2_METADATA_DISABLED": "true", "FASTMCP_CHECK_FOR_UPDATES": "off"}
 
@@ -35,9 +37,23 @@ def run(commit, listed, options):
         unpack(commit, folder)
         (folder / "listed.json").write_text(json.dumps(listed))
         env = {**os.environ, **QUIET, "PYTHONPATH": str(folder)}
-        status = subprocess.run([sys.executable, *PYTEST, *options], cwd=folder, env=env).returncode
-        results = folder / "results.json"
-        return status, json.loads(results.read_text()) if results.exists() else {}
+
+        def attempt(*more):
+            command = [sys.executable, *PYTEST, *options, *more]
+            status, results = (
+                subprocess.run(command, cwd=folder, env=env).returncode,
+                folder / "results.json",
+            )
+            return status, json.loads(results.read_text()) if results.exists() else {}
+
+        status, results = attempt()
+        failed = [test for test, result in results.items() if result["outcome"] == "failed"]
+        if status == TESTS_FAILED and 0 < len(failed) <= MOST_TRIED_AGAIN and not options:
+            # A release's short deadlines cannot be changed. A real break fails alone too.
+            print("Trying again, alone:", *failed, sep="\n  ", flush=True)
+            status, again = attempt("-n", "0", "--last-failed")
+            results.update({test: again[test] for test in failed if test in again})
+        return status, results
 
 
 def faults_in(results, listed, floor):

@@ -77,8 +77,10 @@ def make_server(**options):
             await ctx.info(str(get_user_id()))
         await ctx.report_progress(1, message=str(get_user_id()))
         if interrupt:
+            # Answer at once: the SDK loses an answer that comes while it replays the stream.
             await ctx.close_sse_stream()
-        await asyncio.sleep(0.05)
+        else:
+            await asyncio.sleep(0.05)
         return str(get_user_id())
 
     @server.tool()

@@ -82,6 +82,11 @@ async def connected(url, transport, auth=None):
     return client
 
 
+async def hang_up(*clients):
+    """A polite disconnect would wait for the last poll to time out."""
+    await asyncio.gather(*(each.eio.disconnect(abort=True) for each in clients))
+
+
 @pytest.mark.parametrize("transport", ["websocket", "polling"])
 @pytest.mark.parametrize("server", [on_asgi, on_flask])
 async def test_an_event_is_handled_as_its_connections_user(server, transport):
@@ -95,7 +100,7 @@ async def test_an_event_is_handled_as_its_connections_user(server, transport):
         try:
             await assert_isolated_async(ask)
         finally:
-            await asyncio.gather(*(each.disconnect() for each in clients))
+            await hang_up(*clients)
 
 
 @pytest.mark.parametrize("transport", ["websocket", "polling"])
@@ -109,7 +114,7 @@ async def test_a_sign_in_lasts_for_the_connection_whoever_closes_it(server, tran
         ]
         await carol.call("kick", bob.get_sid(), timeout=DEADLINE)
         assert seen == ["bob"]
-        await asyncio.gather(bob.disconnect(), carol.disconnect())
+        await hang_up(bob, carol)
 
 
 async def test_a_task_that_a_handler_starts_has_the_user_while_the_websocket_is_open():
@@ -145,5 +150,5 @@ async def test_a_connection_that_times_out_is_not_closed_as_the_first_user():
         clients[1].eio._send_packet = asleep
         await asyncio.to_thread(wait_for, lambda: seen)
         first = seen[0]
-        await asyncio.gather(*(each.disconnect() for each in clients))
+        await hang_up(*clients)
     assert first == "bob"
