@@ -16,6 +16,7 @@ EXTRAS = PYPROJECT["project"]["optional-dependencies"]
 
 # The table's names that are not a package's own.
 PACKAGES = {
+    "autogen": "autogen-core",
     "datadog": "ddtrace",
     "google adk": "google-adk",
     "grpc": "grpcio",
@@ -23,12 +24,16 @@ PACKAGES = {
     "openai agents": "openai-agents",
     "opentelemetry": "opentelemetry-sdk",
     "pydanticai": "pydantic-ai-slim",
+    "semantic kernel": "semantic-kernel",
     "sentry": "sentry-sdk",
     "strands": "strands-agents",
     "temporal": "temporalio",
 }
 # What sets.toml names that is not a stack: parts of one, and tools of the tests.
-PARTS = ("opentelemetry-", "langchain-", "langgraph-", "msgpack", "wrapt")
+PARTS = (
+    *("opentelemetry-", "langchain-", "langgraph-", "python-engineio", "quart-cors"),
+    *("msgpack", "wrapt"),
+)
 
 
 def group(name):
