@@ -32,8 +32,12 @@ def _around_dependencies(solve: Call) -> Call:
 
 
 def _around_endpoint(run: Call) -> Call:
-    async def wrapper(self: Any, original: Call, *args: Any, **kwargs: Any) -> Any:
-        return await _keep_user(lambda step: run(self, step, *args, **kwargs), original)
+    async def wrapper(
+        self: Any, original_run_endpoint_function: Call, *args: Any, **kwargs: Any
+    ) -> Any:
+        return await _keep_user(
+            lambda step: run(self, step, *args, **kwargs), original_run_endpoint_function
+        )
 
     return wrapper
 

@@ -67,18 +67,18 @@ def hand_over_verdict(handle_incoming: Call) -> Call:
 
 
 def serve_each_message(handle: Call) -> Call:
-    async def wrapper(server: Any, incoming: Any, *args: Any, **kwargs: Any) -> None:
-        arrival = vars(incoming).pop(_ARRIVAL, None)
+    async def wrapper(server: Any, message: Any, *args: Any, **kwargs: Any) -> None:
+        arrival = vars(message).pop(_ARRIVAL, None)
         if arrival is None:  # Its session began before `instrument()`, or it is no message.
-            request = getattr(getattr(incoming, "message_metadata", None), "request_context", None)
+            request = getattr(getattr(message, "message_metadata", None), "request_context", None)
             runtime.attach(runtime.EMPTY)
             arrival = await serving.judge(request, {}, serving.options_of(server))
-        kind = type(getattr(getattr(incoming, "request", None), "root", None))
+        kind = type(getattr(getattr(message, "request", None), "root", None))
         handler = server.request_handlers.get(kind)
         if handler is not None and not hasattr(handler, _REFUSES):
             server.request_handlers[kind] = _with_refusals_as_errors(handler)
         with serving.handling(arrival):
-            await handle(server, incoming, *args, **kwargs)
+            await handle(server, message, *args, **kwargs)
 
     return wrapper
 
