@@ -55,13 +55,23 @@ def note_its_sender(enqueue: Call) -> Call:
 def check_the_owner(get_or_create: Call) -> Call:
     """Early 1.x hands a task that is active to anyone who subscribes to it or cancels it."""
 
-    async def wrapper(registry: Any, task_id: str, call_context: Any, **options: Any) -> Any:
+    async def wrapper(
+        registry: Any,
+        task_id: str,
+        call_context: Any,
+        context_id: str | None = None,
+        create_task_if_missing: bool = False,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
         from a2a.utils.errors import TaskNotFoundError
 
-        if not options.get("create_task_if_missing"):
+        if not create_task_if_missing:
             if await registry._task_store.get(task_id, call_context) is None:
                 raise TaskNotFoundError
-        return await get_or_create(registry, task_id, call_context, **options)
+        return await get_or_create(
+            registry, task_id, call_context, context_id, create_task_if_missing, *args, **kwargs
+        )
 
     return wrapper
 
