@@ -113,7 +113,7 @@ def check_directory(data: bytes) -> None:
         with suppress(ConfigurationError):
             entries = [each for each in read() if isinstance(each, dict)]
             found = directory.parse([*entries, {**_entry("tool"), "hosts": ["tool:1"]}])
-            assert found.service_at("tool", 1, "https") == "tool"
+            assert found.addresses.service_at("tool", 1, "https") == "tool"
             assert found.service_run_by(("run", "tool")) == "tool"
             for key in found.keys:
                 assert key.algorithm in algorithms_for(key.public)

@@ -8,6 +8,8 @@ from urllib.parse import urlsplit
 from otel_identity.errors import ConfigurationError
 
 TLS_SCHEMES = ("https", "wss")
+# A host, or a suffix with its first dot. With no port, it stands for all ports.
+Address = tuple[str, int | None]
 
 _TLS_ONLY = "https://"
 _ENTRY = re.compile(r"(\*\.)?(\[[^\]]+\]|[^:\[\]]+)(?::([0-9]{1,5}))?")
@@ -32,10 +34,24 @@ def port_of(scheme: str, port: int | None) -> int | None:
     return _DEFAULT_PORTS.get(scheme) if port is None else port
 
 
-def precision(entry: str) -> tuple[int, ...]:
-    """Of two entries that match one URL, the greater is the more exact."""
-    ((host, port),) = HostList("", [entry]).addresses()
-    return not host.startswith("."), len(host), port is not None
+def path_of(url: str) -> str:
+    try:
+        return urlsplit(url).path
+    except ValueError:
+        return ""
+
+
+def addresses_matching(host: str, port: int | None) -> Iterator[Address]:
+    """Every entry that would match, the most exact first."""
+    host = _canonical(host)
+    if not host.startswith("."):
+        yield host, port
+        yield host, None
+    if _NAME.fullmatch(host):
+        at = 0
+        while (at := host.find(".", at + 1)) > 0:
+            yield host[at:], port
+            yield host[at:], None
 
 
 class HostList:
@@ -60,7 +76,7 @@ class HostList:
     def __bool__(self) -> bool:
         return bool(self._any_scheme or self._tls_only)
 
-    def addresses(self) -> frozenset[tuple[str, int | None]]:
+    def addresses(self) -> frozenset[Address]:
         """Its entries, however they were spelled."""
         return frozenset((*self._any_scheme, *self._tls_only))
 
@@ -74,21 +90,20 @@ class HostList:
 
 class _Entries:
     def __init__(self) -> None:
-        self._exact: set[tuple[str, int | None]] = set()
-        self._suffixes: list[tuple[str, int | None]] = []
+        self._exact: set[Address] = set()
+        self._suffixes: set[Address] = set()
 
     def __bool__(self) -> bool:
         return bool(self._exact or self._suffixes)
 
-    def __iter__(self) -> Iterator[tuple[str, int | None]]:
+    def __iter__(self) -> Iterator[Address]:
         return iter((*self._exact, *self._suffixes))
 
     def matches(self, host: str, port: int | None) -> bool:
         if (host, None) in self._exact or (host, port) in self._exact:
             return True
-        return any(
-            host.endswith(suffix) and only in (None, port) and _NAME.fullmatch(host)
-            for suffix, only in self._suffixes
+        return bool(self._suffixes) and not self._suffixes.isdisjoint(
+            addresses_matching(host, port)
         )
 
     def add(self, entry: str) -> None:
@@ -112,7 +127,7 @@ class _Entries:
         elif host.rpartition(".")[2].isdigit():
             raise ValueError  # `*.0.0.1` would match addresses on any network.
         else:
-            self._suffixes.append((f".{host}", port))
+            self._suffixes.add((f".{host}", port))
 
 
 def _canonical(host: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 from otel_identity import forks, hooks, notices, settings
 from otel_identity.identity import Identity
 from otel_identity.tokens.delegation import services
-from otel_identity.tokens.keyring import own_keyring
+from otel_identity.tokens.keyring import forget_fetched_keys, own_keyring
 from otel_identity.wire.propagator import AroundPropagator
 
 _lock = threading.RLock()
@@ -82,6 +82,8 @@ def uninstrument() -> None:
         provider.uninstall()
         settings.install(None)
         _arguments.clear()
+        forget_fetched_keys()
+        services.forget_fetched_directory()
         notices.reset()
 
 

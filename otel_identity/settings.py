@@ -4,6 +4,7 @@ import inspect
 import json
 import math
 import os
+import re
 import shlex
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -18,6 +19,9 @@ from otel_identity.hosts import HostList
 from otel_identity.identity import Identity
 
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
+
+_COMMENT = re.compile(r"\s#|^#.*\s\S")
+_QUOTED = re.compile(r"""\s*(("[^"]*"|'[^']*')[\s,]*)+""")
 
 KeyForm = Literal["secret", "secrets", "private", "public", "any"]
 _KEY_VARIABLES: dict[str, KeyForm] = {
@@ -162,7 +166,7 @@ def load(arguments: Mapping[str, Any]) -> Settings:
             "instrument(is_revoked=) takes a plain function, because jobs call it outside any "
             "event loop. Give an async one to AuthMiddleware(is_revoked=)."
         )
-    issuer, audience = _text("JWT_ISSUER"), _text("JWT_AUDIENCE")
+    issuer, audience = _uncommented("JWT_ISSUER"), _uncommented("JWT_AUDIENCE")
     _check_room_for(f"{issuer or ''}{audience or ''}")
     return Settings(
         keys=load_keys(arguments),
@@ -243,8 +247,23 @@ def _key_variables() -> Iterable[KeySource]:
     for name, form in _KEY_VARIABLES.items():
         if path := _text(f"{name}_FILE"):
             yield KeySource(f"{name}_FILE", form, Path(path).absolute())
-        elif value := os.environ.get(name, "").strip():
+        elif value := os.environ.get(name, "").rstrip():  # A blank before `#` marks a comment.
             yield KeySource(name, form, value)
+
+
+def refuse_comment(name: str, value: str) -> None:
+    """Docker and systemd keep what follows `#` in an env file, where a shell would drop it."""
+    if _COMMENT.search(value) and not _QUOTED.fullmatch(value):
+        raise ConfigurationError(
+            f"{name} has a comment in it, from a # on. Docker and systemd keep a comment that "
+            "follows a value in an env file, so put it on a line of its own. If the # belongs to "
+            "the value, put the value in quotes."
+        )
+
+
+def _uncommented(name: str) -> str | None:
+    refuse_comment(name, os.environ.get(name, ""))
+    return _text(name)
 
 
 def _text(name: str) -> str | None:
@@ -337,7 +356,7 @@ def _commands(argument: Iterable[str] | None) -> tuple[tuple[str, ...], ...]:
 
 
 def _user_hash_key(argument: str | None) -> bytes | None:
-    text = _text("OTEL_IDENTITY_USER_HASH_KEY") if argument is None else argument
+    text = _uncommented("OTEL_IDENTITY_USER_HASH_KEY") if argument is None else argument
     if text is None:
         return None
     key = os.fsencode(text)

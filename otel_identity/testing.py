@@ -2,15 +2,15 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from otel_identity import settings
 from otel_identity.identity import Identity, with_session
 from otel_identity.isolation import assert_isolated, assert_isolated_async
-from otel_identity.session.users import user_session
-from otel_identity.session.work import Block
+from otel_identity.session.users import binding_for, identity_of, user_session
+from otel_identity.session.work import Block, InnerBlock
 from otel_identity.tokens.delegation.issuing import issue
 from otel_identity.tokens.key_generation import new_secret
 from otel_identity.tokens.signing import expiry
@@ -27,10 +27,21 @@ __all__ = [
 
 
 def as_user(
-    user_id: str | None = "test-user", session_id: str | None = "test-session", **claims: Any
+    user_id: str | None = "test-user",
+    session_id: str | None = "test-session",
+    *,
+    actors: Iterable[str] | None = (),
+    **claims: Any,
 ) -> AbstractContextManager[Identity]:
-    """Run the block as this user. `claims` are `user_session`'s options. It needs no key."""
-    return user_session(*_ids(user_id, session_id), **claims)
+    """Run the block as this user. `claims` are `user_session`'s options. It needs no key.
+
+    `actors` are the services that the request has come through, with the direct caller last. Only
+    code in the block sees them: no chain proves them, so they go to no other service.
+    """
+    if not (names := settings.split(actors or ())):
+        return user_session(*_ids(user_id, session_id), **claims)
+    user = identity_of(*_ids(user_id, session_id))
+    return InnerBlock(binding_for(Identity(user.user_id, user.session_id, actors=names, **claims)))
 
 
 def as_nobody() -> AbstractContextManager[None]:

@@ -29,7 +29,7 @@ API = {
         "ClaimMapping.to_identity": "(claims)",
         "ClaimMapping.__init__": (
             "(*, id_claim='sub', session_claim='session_id', type_claim=None, "
-            "roles_claim='roles', attrs_claims=())"
+            "roles_claim='roles', attrs_claims=(), id_prefix='')"
         ),
         "ConfigurationError": "RuntimeError",
         "Identity.__init__": (
@@ -43,12 +43,12 @@ API = {
         "InsufficientScopeError.__init__": "(*scopes, roles=())",
         "JWTAuthenticator.__init__": (
             "(key=None, *, algorithms=None, audience=None, issuer=None, claim_mapping=None, "
-            "require_claims=(), key_file=None, jwks_url=None)"
+            "require_claims=(), key_file=None, jwks_url=None, header=None)"
         ),
         "JWTAuthenticator.authenticate": "(headers)",
         "JWTAuthenticator.from_issuer": (
             "(issuer, *, audience, algorithms=None, claim_mapping=None, require_claims=None, "
-            "jwks_url=None)"
+            "jwks_url=None, header=None, allow_id_tokens=False)"
         ),
         "JWTAuthenticator.security_schemes": "()",
         "SealError": "Exception",
@@ -99,7 +99,7 @@ API = {
     },
     "otel_identity.testing": {
         "as_nobody": "()",
-        "as_user": "(user_id='test-user', session_id='test-session', **claims)",
+        "as_user": "(user_id='test-user', session_id='test-session', *, actors=(), **claims)",
         "auth_headers": (
             "(user_id='test-user', session_id='test-session', *, expires_in=3600, **claims)"
         ),
@@ -140,10 +140,10 @@ API = {
 COMMANDS = {
     "keygen": ["--algorithm", "--out"],
     "token": ["user", "session", "--scope", "--role", "--expires-in", "--header", "--to"],
-    "inspect": ["--issuer", "--audience", "--jwks-url"],
+    "inspect": ["--issuer", "--allow-id-tokens", "--audience", "--jwks-url"],
     "hash": ["user"],
     "doctor": ["url"],
-    "service add": ["name", "--host", "--command", "--jobs", "--out", "--directory"],
+    "service add": ["name", "--host", "--url", "--command", "--jobs", "--out", "--directory"],
     "service list": ["--directory"],
     "service remove": ["name", "--kid", "--directory"],
 }

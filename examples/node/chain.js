@@ -31,6 +31,13 @@ function need(condition, where, fault) {
 export function createJudge(env, delegation) {
   const verify = createVerifier(env);
   const leeway = leewayOf(env);
+  const directory = {
+    // The file is read again only if no key that we know has made the signature.
+    *keysOf(name) {
+      yield* delegation.directory.keysOf(name);
+      yield* delegation.lookAgain?.().directory.keysOf(name) ?? [];
+    },
+  };
 
   return async function judge({ token, chains = [] }, now = Date.now() / 1000) {
     if (!delegation || !chains.length) {
@@ -46,11 +53,11 @@ export function createJudge(env, delegation) {
       need(links.length, "link 1", "is missing, or has no proof after it");
       const origin = await verify(token, now, { startsChain: true });
       if (origin.reason) return origin;
-      const { identity, actors, exp, last } = await walk(token, origin, links, delegation.directory);
+      const { identity, actors, exp, last } = await walk(token, origin, links, directory);
       const where = `link ${links.length}`;
       need(last.typ === LINK, where, "is a job's, which is no credential");
       need(last.claims.aud === delegation.name, where, `is not for ${delegation.name}`);
-      const proofExp = await checkProof(proof, links, last, delegation.directory, now + leeway);
+      const proofExp = await checkProof(proof, links, last, directory, now + leeway);
       if (Math.min(exp, proofExp) <= now - leeway) return { reason: "expired" };
       const { identity: granted, isBound } = origin;
       return { identity, actors, held: { token, granted, isBound, links, exp } };
@@ -136,11 +143,12 @@ async function readPart(text, where, signer, parent, directory) {
 
 /** The value of `identity.jwt.chain` for a call to `receiver`. Throws ChainTooLongError. */
 export async function extend({ token, granted, links, exp }, identity, receiver, delegation) {
+  const { key, algorithm } = delegation.signer;
   const sign = (typ, parent, claims) => {
     const payload = { iss: delegation.name, aud: receiver, ...claims, par_hash: hashOf(parent) };
     return new CompactSign(Buffer.from(JSON.stringify(payload)))
-      .setProtectedHeader({ alg: delegation.algorithm, typ })
-      .sign(delegation.key);
+      .setProtectedHeader({ alg: algorithm, typ })
+      .sign(key);
   };
   // A list that is still the token's own is left out, to save room.
   const link = await sign(LINK, links.at(-1), {

@@ -29,6 +29,7 @@ def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     about = "read a token or a whole header from stdin, and say why it is accepted or refused"
     inspect = add_parser("inspect", help=about, description=about)
     inspect.add_argument("--issuer", metavar="URL", help="judge a token of this provider")
+    inspect.add_argument("--allow-id-tokens", action="store_true", help="as in from_issuer")
     inspect.add_argument("--audience", action="append", help="your API's name; may be repeated")
     inspect.add_argument("--jwks-url", metavar="URL", help="default: found by discovery")
     inspect.set_defaults(run=_inspect)
@@ -101,7 +102,10 @@ def _provider(options: argparse.Namespace) -> JWTAuthenticator | None:
     if not (options.issuer and options.audience):
         raise ConfigurationError("To judge a provider's token, give --issuer and --audience.")
     return JWTAuthenticator.from_issuer(
-        options.issuer, audience=options.audience, jwks_url=options.jwks_url
+        options.issuer,
+        audience=options.audience,
+        jwks_url=options.jwks_url,
+        allow_id_tokens=options.allow_id_tokens,
     )
 
 

@@ -16,7 +16,7 @@ from otel_identity.tokens.delegation.directory import NAME, SETTING
 from otel_identity.tokens.keys import public_jwk
 
 _ALGORITHM = "EdDSA"
-_GRANTS = ("hosts", "commands", "jobs")
+_GRANTS = ("hosts", "urls", "commands", "jobs")
 
 
 def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
@@ -28,6 +28,9 @@ def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     add = actions.add_parser("add", help=about, description=about, epilog=rotation)
     add.add_argument("name", type=_name)
     add.add_argument("--host", action="append", help="host, host:port or *.suffix; may be repeated")
+    add.add_argument(
+        "--url", action="append", help="https://host/path, behind a shared host; may be repeated"
+    )
     add.add_argument(
         "--command", action="append", help="how it is started as a stdio server; may be repeated"
     )
@@ -41,7 +44,7 @@ def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     )
     add.add_argument("--out", type=Path, metavar="FILE", help="a new file (default: NAME.pem)")
 
-    about = "show each key's service, kid, hosts, commands and jobs"
+    about = "show each key's service, kid, hosts, URLs, commands and jobs"
     listing = actions.add_parser("list", help=about, description=about)
 
     about = "remove a service, or one of its keys"
@@ -105,7 +108,7 @@ def _add(options: argparse.Namespace) -> None:
 
 def _given(options: argparse.Namespace) -> Entry:
     jobs = True if options.jobs == [] else options.jobs
-    values = zip(_GRANTS, (options.host, options.command, jobs), strict=True)
+    values = zip(_GRANTS, (options.host, options.url, options.command, jobs), strict=True)
     return {member: value for member, value in values if value is not None}
 
 

@@ -16,8 +16,7 @@ from otel_identity.inbound.policy import UNGUARDED, Policy
 from otel_identity.session.binding import NO_TOKEN, NO_TOKEN_SENT, Anonymous, Binding, verified
 from otel_identity.settings import Settings
 from otel_identity.telemetry import verdicts
-from otel_identity.tokens import authenticator as authenticators
-from otel_identity.tokens import revocation, waiting
+from otel_identity.tokens import authenticator_list, credential_headers, revocation, waiting
 from otel_identity.tokens.authenticator import bearer_token
 from otel_identity.tokens.delegation.chains import Credential
 from otel_identity.tokens.delegation.services import own_services
@@ -43,9 +42,14 @@ class Caller:
     _asked: tuple[revocation.RevocationCheck, ...] = ()
     _reported = False
 
-    def __init__(self, headers: RawHeaders, in_process: Binding | None = None) -> None:
-        """`in_process` is whoever made a call that never left the process."""
-        self._in_process = in_process
+    def __init__(
+        self, headers: RawHeaders, in_process: Binding | None = None, *, is_mounted: bool = False
+    ) -> None:
+        """`in_process` is whoever made a call that never left the process.
+
+        For a mounted application, it is the caller of the request around this one.
+        """
+        self._in_process, self._is_mounted = in_process, is_mounted
         self.read(headers)
 
     def read(self, headers: RawHeaders) -> None:
@@ -86,7 +90,8 @@ class Caller:
         """Another kind of credential, such as Basic, is no token (RFC 6750 §3.1)."""
         if self.verdict.reason in (None, Reason.MISSING):
             return False
-        return self.has_token or self.by_name.get("authorization", "")[:7].lower() == "bearer "
+        is_bearer = self.by_name.get("authorization", "")[:7].lower() == "bearer "
+        return self.has_token or is_bearer or bool(credential_headers.tokens_in(self.by_name))
 
     async def judge(self, policy: Policy) -> Binding:
         """Never raises: bad input is anonymous, with the reason. No check runs twice."""
@@ -143,10 +148,10 @@ class Caller:
 
     def _other_evidence(self, policy: Policy) -> object:
         # The application's own authenticator may read any header.
-        known = policy.authenticator is None or type(policy.authenticator) is JWTAuthenticator
-        headers = self.by_name.get("authorization") if known else self.by_name
+        known = all(type(each) is JWTAuthenticator for each in policy.authenticators)
+        headers = [*map(self.by_name.get, credential_headers.names)] if known else self.by_name
         return (
-            policy.authenticator,
+            policy.authenticators,
             headers,
             policy.accept_baggage_token is False and self._in_process is not None,
         )
@@ -156,13 +161,17 @@ class Caller:
             raise token
         if token is not None:
             return verified(token, config, self._bearer(config))
-        if self.policy and self.policy.authenticator is not None:
-            if identity := await authenticators.run(self.policy.authenticator, self.by_name):
+        if self.policy and self.policy.authenticators:
+            if identity := await authenticator_list.identify(
+                self.policy.authenticators, self.by_name
+            ):
                 return self._bind(identity, config)
         elif (token := bearer_token(self.by_name)) and not own_keyring(config).is_empty:
             return verified(token, config, self._bearer(config))
         # The process's own setting is about the network, which such a call never crossed.
         is_edge = self.policy is not None and self.policy.accept_baggage_token is False
+        if not is_edge and self._is_mounted and self._in_process and self._in_process.identity:
+            return self._in_process  # No call was made, so its chain is no longer.
         if not is_edge and (token := self._from_this_process(config)):
             return verified(token, config, self._bearer(config))
         return Anonymous(NO_TOKEN, self._unsigned_session, self._bearer(config))
@@ -173,12 +182,12 @@ class Caller:
             name = own_services(config).name if config.delegation else None
             return peer.outgoing_token(self._in_process, name)
         except ChainTooLongError as error:
-            # A mounted WSGI application is reached through no client, which would have refused.
             raise TokenError(Reason.OVERSIZED, error.detail) from None
 
     def _bind(self, identity: Identity, config: Settings) -> Binding:
         """Bind what an outside credential proved. Later hops get a token of our own."""
-        if config.delegation is not None and needs_chain(bearer_token(self.by_name) or ""):
+        sent = credential_headers.tokens_in(self.by_name)
+        if any(map(needs_chain, sent)):
             raise TokenError(Reason.MISSING_CHAIN, NEEDS_CHAIN)  # Whatever verifier has taken it.
         if not identity.session_id or identity.actors:
             session_id = identity.session_id or self._unsigned_session
@@ -188,7 +197,7 @@ class Caller:
                 raise TokenError(Reason.INVALID_CLAIMS, str(error)) from None
         revocation.check(config.is_revoked, identity)
         grace = config.grace
-        if grace and is_our_token(bearer_token(self.by_name) or "", config):
+        if grace and any(is_our_token(each, config) for each in sent):
             grace = 0
         return Binding(identity, Mint(identity, grace=grace), self._bearer(config))
 

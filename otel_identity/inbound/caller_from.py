@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any, overload
 
@@ -17,7 +17,7 @@ from otel_identity.inbound.policy import UNGUARDED, Policy, checked_policy
 from otel_identity.inbound.request import Request, current_request
 from otel_identity.session import runtime
 from otel_identity.session.work import context_with
-from otel_identity.tokens import waiting
+from otel_identity.tokens import credential_headers, waiting
 from otel_identity.tokens.authenticator import Authenticator
 from otel_identity.tokens.revocation import RevocationCheck
 from otel_identity.wire import refusals
@@ -90,7 +90,7 @@ class _HeadersRequest(Request):
 
 class _HeadersBlock(CallerBlock):
     def _request(self) -> Request:
-        expects_bearer = self._require_auth or self._policy.authenticator is not None
+        expects_bearer = self._require_auth or bool(self._policy.authenticators)
         request = _HeadersRequest(self._headers, expects_bearer=expects_bearer)
         around = current_request()
         if isinstance(around, _HeadersRequest) and around.credentials == request.credentials:
@@ -108,7 +108,7 @@ class _HeadersBlock(CallerBlock):
 def caller_from(
     headers: Headers,
     *,
-    authenticator: Authenticator | None = None,
+    authenticator: Authenticator | Sequence[Authenticator] | None = None,
     require_auth: bool | None = True,
     callers: Iterable[str] | None = None,
     is_revoked: RevocationCheck | None = None,
@@ -153,8 +153,8 @@ def _caller(headers: RawHeaders) -> Caller:
         own = request.caller.headers
         same = {name for name, value in own if (name, value) in headers}
         # A middleware may have added a header since, but with a credential it is another request.
-        added = {name for name, value in headers if (name, value) not in own}
-        if same == {name for name, _ in own} and b"authorization" not in added:
+        added = {name.decode("latin-1") for name, value in headers if (name, value) not in own}
+        if same == {name for name, _ in own} and added.isdisjoint(credential_headers.names):
             return request.caller.with_headers(headers)
     return Caller(headers)
 

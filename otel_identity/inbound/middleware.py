@@ -1,6 +1,6 @@
 """What the ASGI and the WSGI middleware share: their options, and what they decide."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from otel_identity import notices, settings
@@ -23,7 +23,7 @@ class Middleware(OurMiddleware):
     def __init__(
         self,
         app: Any,
-        authenticator: Authenticator | None = None,
+        authenticator: Authenticator | Sequence[Authenticator] | None = None,
         *,
         require_auth: bool | None = True,
         exempt_paths: Iterable[str] | None = EXEMPT_PATHS,

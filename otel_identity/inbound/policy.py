@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from otel_identity import settings
 from otel_identity.errors import ConfigurationError
 from otel_identity.identity import Identity
+from otel_identity.tokens import authenticator_list
 from otel_identity.tokens.authenticator import Authenticator
 from otel_identity.tokens.delegation import services
 from otel_identity.tokens.keyring import own_keyring
@@ -16,7 +17,7 @@ from otel_identity.tokens.revocation import RevocationCheck
 class Policy:
     """What is left unset follows the process's settings."""
 
-    authenticator: Authenticator | None = None
+    authenticators: tuple[Authenticator, ...] = ()
     accept_baggage_token: bool | None = None
     revocation_checks: tuple[RevocationCheck, ...] = ()
     callers: frozenset[str] | None = None
@@ -31,11 +32,11 @@ class Policy:
         accept = self.accept_baggage_token
         if accept is None or outer.accept_baggage_token is False:
             accept = outer.accept_baggage_token
-        authenticator = outer.authenticator if self.authenticator is None else self.authenticator
+        authenticators = self.authenticators or outer.authenticators
         callers = outer.callers if self.callers is None else self.callers
         if callers is not None and outer.callers is not None:
             callers &= outer.callers
-        return Policy(authenticator, accept, outer.revocation_checks + added, callers)
+        return Policy(authenticators, accept, outer.revocation_checks + added, callers)
 
     def allows(self, identity: Identity) -> bool:
         """Whether its direct caller may call. With no chain, it has none."""
@@ -51,22 +52,20 @@ class Policy:
                 "callers= needs delegation, as only a chain proves who calls. Set "
                 "OTEL_IDENTITY_SERVICES and OTEL_IDENTITY_SERVICE_KEY_FILE."
             )
-        if self.authenticator is not None:
-            if not isinstance(self.authenticator, Authenticator):
-                raise TypeError("An authenticator needs authenticate() and security_schemes().")
-        elif not config.passthrough_hosts:
+        if not (self.authenticators or config.passthrough_hosts):
             keyring.require_keys()
 
 
 def checked_policy(
-    authenticator: Authenticator | None = None,
+    authenticator: authenticator_list.OneOrMore | None = None,
     accept_baggage_token: bool | None = None,
     is_revoked: RevocationCheck | None = None,
     callers: Iterable[str] | None = None,
 ) -> Policy:
     """From a middleware's or an interceptor's options. Raises ConfigurationError."""
     names = None if callers is None else frozenset(settings.split(callers))
-    policy = Policy(authenticator, accept_baggage_token, (is_revoked,) if is_revoked else (), names)
+    checks = (is_revoked,) if is_revoked else ()
+    policy = Policy(authenticator_list.checked(authenticator), accept_baggage_token, checks, names)
     policy.check_settings()
     return policy
 

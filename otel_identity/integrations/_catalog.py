@@ -61,6 +61,7 @@ CATALOG = [
     Entry("structlog", "structlog", ""),
     Entry("temporal._declaration", "temporal", ""),
     Entry("threading", "threads", "threading"),
+    Entry("trio", "trio", "trio"),
     Entry("urllib", "urllib", f"urllib.request {_OTEL}.urllib"),
     Entry("urllib3", "urllib3", f"urllib3 requests {_OTEL}.urllib3 {_OTEL}.requests"),
 ]

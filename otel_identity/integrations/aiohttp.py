@@ -17,6 +17,7 @@ from otel_identity.integrations._stock_clients import inject_patch
 from otel_identity.outbound import caching, redirects
 from otel_identity.outbound.exchange import Exchange
 from otel_identity.outbound.guard import Destination
+from otel_identity.tokens.delegation.services import until_directory_is_usable
 from otel_identity.wire.headers import RawHeaders
 
 _DESTINATION = "_otel_identity_destination"
@@ -29,9 +30,10 @@ def _guard_request(send: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
     async def wrapper(request: Any, *args: Any, **kwargs: Any) -> Any:
         if request.method == "CONNECT":  # It is for the proxy.
             return await send(request, *args, **kwargs)
+        await until_directory_is_usable()
         url, proxy = request.url, request.proxy
         reader = proxy.raw_host if proxy and url.scheme not in TLS_SCHEMES else None
-        destination = Destination(url.scheme, url.raw_host or "", url.port, reader)
+        destination = Destination(url.scheme, url.raw_host or "", url.port, reader, url.raw_path)
         reset = _sending.set((request, Exchange(destination)))
         try:
             response = await send(request, *args, **kwargs)

@@ -11,7 +11,7 @@ from typing import Any
 from otel_identity import settings
 from otel_identity.extension import Integration, Patch
 from otel_identity.extension.declarations import Advice
-from otel_identity.hosts import origin_of
+from otel_identity.hosts import origin_of, path_of
 from otel_identity.integrations._lookup import is_instance
 from otel_identity.session.work import current_binding
 from otel_identity.tokens.delegation.services import is_listed
@@ -28,7 +28,7 @@ def _has_user(request: Any, transport: object = None) -> bool:
     if peer.trust.get() or any(is_instance(transport, *each) for each in in_process):
         return True  # The user goes there whatever the host.
     scheme, host, port = origin_of(str(request.url))
-    return is_listed(settings.current(), host, port, scheme)
+    return is_listed(settings.current(), host, port, scheme, path_of(str(request.url)))
 
 
 def _with_rfc(transport: Any, request: Any) -> dict[str, Any]:

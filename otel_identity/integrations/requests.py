@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from otel_identity.extension import Patch
-from otel_identity.hosts import origin_of
+from otel_identity.hosts import origin_of, path_of
 from otel_identity.integrations._lookup import is_instance
 from otel_identity.integrations._stock_clients import inject_patch
 from otel_identity.outbound import caching, redirects
@@ -19,7 +19,8 @@ def _track_redirects(resolve: Callable[..., Iterator[Any]]) -> Callable[..., Any
     def wrapper(session: Any, resp: Any, req: Any, *args: Any, **kwargs: Any) -> Iterator[Any]:
         call = redirects.Call(req)
         if resp.is_redirect:
-            call.note(origin_of(str(resp.url)), str(resp.headers.get("location", "")))
+            url = str(resp.url)
+            call.note(origin_of(url), path_of(url), str(resp.headers.get("location", "")))
         is_private = resp.headers.get("vary") == "*"
         hops = iter(resolve(session, resp, req, *args, **kwargs))
         while True:

@@ -6,7 +6,7 @@ from typing import Any
 from otel_identity.extension import Integration, Patch
 from otel_identity.extension.declarations import Advice
 from otel_identity.extension.versions import PYTHON, PYTHON_TESTED
-from otel_identity.hosts import origin_of
+from otel_identity.hosts import origin_of, path_of
 from otel_identity.integrations._http_client import GuardedSend
 from otel_identity.integrations._lookup import is_instance
 from otel_identity.integrations._stock_clients import inject_patch
@@ -44,7 +44,7 @@ def _track_redirects(error: Callable[..., Any]) -> Callable[..., Any]:
             if proto in ("http", "https") and len(args) == 5:
                 request, *_, headers = args
                 location = headers.get("location") or headers.get("uri") or ""
-                call.note(origin_of(request.full_url), location)
+                call.note(origin_of(request.full_url), path_of(request.full_url), location)
             return error(opener, proto, *args)
 
     return wrapper
@@ -53,10 +53,11 @@ def _track_redirects(error: Callable[..., Any]) -> Callable[..., Any]:
 def _destination(request: Any, connection: Any) -> Destination:
     if request.has_proxy():
         return Destination.of(request.full_url, connection.host)
+    path = path_of(request.full_url)
     # Not from the URL: urllib unquotes its host before it connects.
     if host := getattr(connection, "_tunnel_host", None):
-        return Destination(request.type, host.strip("[]"), connection._tunnel_port)
-    return Destination(request.type, connection.host, connection.port)
+        return Destination(request.type, host.strip("[]"), connection._tunnel_port, path=path)
+    return Destination(request.type, connection.host, connection.port, path=path)
 
 
 def _read_refusal(error: Any) -> tuple[object, Any, Any] | None:

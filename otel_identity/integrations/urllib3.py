@@ -5,7 +5,7 @@ from typing import Any
 
 from otel_identity.extension import Integration, Patch
 from otel_identity.extension.declarations import Advice
-from otel_identity.hosts import TLS_SCHEMES, origin_of, port_of
+from otel_identity.hosts import TLS_SCHEMES, origin_of, path_of, port_of
 from otel_identity.integrations import requests
 from otel_identity.integrations._http_client import GuardedSend
 from otel_identity.integrations._stock_clients import inject_patch
@@ -43,7 +43,7 @@ def _destination(pool: Any, conn: Any, url: str) -> Destination:
         # The pool's own host gets the request, and may or may not pass it on to the URL's.
         return Destination.of("")
     socks = {} if pool.scheme in TLS_SCHEMES else getattr(conn, "_socks_options", {})
-    return Destination(*origin, socks.get("proxy_host"))
+    return Destination(*origin, socks.get("proxy_host"), url if url[:1] == "/" else path_of(url))
 
 
 INTEGRATIONS = [

@@ -2,7 +2,7 @@
 
 from otel_identity import notices, settings
 from otel_identity.errors import TokenError
-from otel_identity.hosts import TLS_SCHEMES, origin_of, port_of
+from otel_identity.hosts import TLS_SCHEMES, origin_of, path_of, port_of
 from otel_identity.outbound import caching, exporters, redirects
 from otel_identity.session.binding import Binding
 from otel_identity.session.outliving import calling_binding
@@ -72,10 +72,12 @@ class Destination:
     `proxy` is the host of a proxy that can read the request.
     """
 
-    def __init__(self, scheme: str, host: str, port: int | None, proxy: str | None = None) -> None:
+    def __init__(
+        self, scheme: str, host: str, port: int | None, proxy: str | None = None, path: str = ""
+    ) -> None:
         config = self._config = settings.current()
         self._address = host, port_of(scheme, port), scheme
-        self._scheme, self._proxy = scheme, proxy
+        self._scheme, self._proxy, self._path = scheme, proxy, path
         route = self._route = redirects.begin_hop()
         self._downgraded = route.left_tls and scheme not in TLS_SCHEMES
         self._diverted = False
@@ -85,7 +87,7 @@ class Destination:
         self.service: str | None = None  # its name in the directory
         trusted = config.trusted_hosts.matches(*self._address)
         if config.delegation is not None:
-            self.service = services.service_at(config, *self._address)
+            self.service = services.service_at(config, *self._address, path)
             trusted = self.service is not None or (trusted and not config.requires_chain)
             # Or a service could have us call any other for it, in our name and with our scopes.
             self._diverted = trusted and not route.steered_by <= {self.service}
@@ -93,11 +95,11 @@ class Destination:
 
     @classmethod
     def of(cls, url: str, proxy: str | None = None) -> "Destination":
-        return cls(*origin_of(url), proxy)
+        return cls(*origin_of(url), proxy, path_of(url))
 
     @property
     def is_listed(self) -> bool:
-        return self.is_trusted or services.is_listed(self._config, *self._address)
+        return self.is_trusted or services.is_listed(self._config, *self._address, self._path)
 
     def headers(self, given: RawHeaders) -> RawHeaders:
         """A copy of `given`, with the credentials that this host may get and no others of ours."""
@@ -147,7 +149,7 @@ class Destination:
         return self.is_first_hop and isinstance(baggage.take_from(given)[1], str | Chained)
 
     def _say_why_not(self) -> None:
-        config, over_tls = self._config, (*self._address[:2], "https")
+        config, over_tls = self._config, (*self._address[:2], "https", self._path)
         if self._diverted:
             self._say_once("diverted", _DIVERTED)
         elif config.requires_chain:
@@ -171,7 +173,7 @@ class Destination:
 
     def note_response(self, status: int, headers: RawHeaders) -> None:
         if 300 <= status < 400:
-            redirects.note((self._scheme, *self._address[:2]), headers)
+            redirects.note((self._scheme, *self._address[:2]), self._path, headers)
         if self._for_telemetry:
             return
         responses, failed = last_responses.current.get(), status >= 400

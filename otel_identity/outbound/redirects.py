@@ -71,7 +71,7 @@ class Call:
             # One client may follow a redirect that another, as its transport, has received.
             self._outer._add(self.route)
 
-    def note(self, origin: Origin, location: str) -> None:
+    def note(self, origin: Origin, path: str, location: str) -> None:
         (scheme, host, port), config = origin, settings.current()
         if location:
             self._add(LISTED_ONLY)
@@ -79,7 +79,7 @@ class Call:
             self._add(Route(left_tls=True))
         if location and config.requires_chain:
             # As over TLS, so that a service may send its own callers from http to https.
-            service = service_at(config, host, port, "https")
+            service = service_at(config, host, port, "https", path)
             has_bearer = config.passthrough_hosts.matches(host, port, "https")
             self._add(Route(steered_by=frozenset([service]), left_passthrough=not has_bearer))
 
@@ -106,12 +106,12 @@ def begin_hop() -> Route:
     return call.route
 
 
-def note(origin: Origin, headers: RawHeaders) -> None:
-    """Take note of a redirect from this scheme, host and port."""
+def note(origin: Origin, path: str, headers: RawHeaders) -> None:
+    """Take note of a redirect from this scheme, host, port and path."""
     if call := _open_call():
         for name, value in headers:
             if name.lower() in (b"location", b"uri"):
-                call.note(origin, value.decode("latin-1"))
+                call.note(origin, path, value.decode("latin-1"))
 
 
 def must_be_seen(scheme: str, headers: RawHeaders) -> bool:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from otel_identity.tokens import credential_headers
+
 REDACTED = "[REDACTED]"
 _CREDENTIAL = re.compile(
     r"(identity\.jwt(?:\.chain)?\s*=\s*|\bBearer )[^\s,;'\"]+|eyJ[\w.-]{20,}", re.I
@@ -13,7 +15,7 @@ _CREDENTIAL = re.compile(
 _IN_JSON = re.compile(
     r"(identity\.jwt(?:\.chain)? ?= ?|\b[Bb]earer )[\w.~+/=%-]{16,}|eyJ[\w.%-]{20,}", re.ASCII
 )
-_CREDENTIAL_HEADERS = ("authorization", "proxy-authorization", "cookie", "set-cookie")
+_OTHER_SECRET_HEADERS = ("proxy-authorization", "cookie", "set-cookie")
 
 
 def scrub(text: str) -> str:
@@ -33,7 +35,7 @@ def without_credentials(sanitize: Callable[[Any, str, str], str]) -> Callable[..
     """Cover OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_*, for every instrumentation at once."""
 
     def wrapper(self: Any, header: str, value: str) -> str:
-        if header.lower() in _CREDENTIAL_HEADERS:
+        if header.lower() in (*credential_headers.names, *_OTHER_SECRET_HEADERS):
             return REDACTED
         return scrub(sanitize(self, header, value))
 

@@ -1,6 +1,5 @@
 """What turns an outside credential into an identity, and how we call it."""
 
-import re
 from collections.abc import Awaitable, Mapping
 from contextvars import ContextVar
 from typing import Any, Protocol, runtime_checkable
@@ -8,9 +7,8 @@ from typing import Any, Protocol, runtime_checkable
 from otel_identity import notices
 from otel_identity.errors import Reason, TokenError
 from otel_identity.identity import UNSIGNED_SESSION_ID, Identity
-from otel_identity.tokens import waiting
+from otel_identity.tokens import credential_headers, waiting
 
-_BEARER = re.compile(r"\s*bearer +([!-~]+)\s*", re.IGNORECASE | re.ASCII)
 # `authenticate` can only return None, so ours leave the reason here. That still works when the
 # application subclasses one, or wraps several in its own.
 _refusals: ContextVar[list[TokenError] | None] = ContextVar("otel_identity_refusals", default=None)
@@ -32,9 +30,7 @@ def bearer_schemes() -> dict[str, Any]:
 
 
 def bearer_token(headers: Mapping[str, str]) -> str | None:
-    value = headers.get("authorization")
-    match = _BEARER.fullmatch(value) if isinstance(value, str) else None
-    return match[1] if match else None
+    return credential_headers.token_in(headers)
 
 
 def names_a_session(headers: Mapping[str, str]) -> bool:

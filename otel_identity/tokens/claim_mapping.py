@@ -1,11 +1,16 @@
 """Read an identity out of a provider's claims."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from otel_identity.errors import IdentityError
+from otel_identity import limits
+from otel_identity.errors import ConfigurationError, IdentityError
 from otel_identity.identity import Identity, IdentityTooLargeError
+from otel_identity.tokens import kinds
+
+_NOT_HELD = (None, False, "", "false")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,6 +19,7 @@ class ClaimMapping:
 
     A name that has dots of its own, such as `https://example.com/roles`, is tried whole first.
     Scopes come from `scope`, or else `scp`. A `session_claim` or `roles_claim` of None is not read.
+    `id_prefix` goes before each user id, to keep two issuers' users apart.
     """
 
     id_claim: str = "sub"
@@ -21,26 +27,31 @@ class ClaimMapping:
     type_claim: str | None = None
     roles_claim: str | None = "roles"
     attrs_claims: Sequence[str] = ()
+    id_prefix: str = ""
 
     def __post_init__(self) -> None:
         if self.id_claim is None:
             object.__setattr__(self, "id_claim", "sub")
+        if not isinstance(self.id_prefix, str):
+            raise ConfigurationError("id_prefix must be a string.")
         names = self.attrs_claims or ()
         object.__setattr__(self, "attrs_claims", (names,) if isinstance(names, str) else (*names,))
 
     def to_identity(self, claims: Mapping[str, Any]) -> Identity:
         """For claims that are verified already. Raises ValueError if they name no user."""
+        if kinds.is_bound(claims):
+            raise IdentityError("it counts only with its chain")
         user_id = _text(claims, self.id_claim)
         if not user_id:
             raise IdentityError(f"it has no {self.id_claim}")
-        scopes = _strings(claims, "scope") or _strings(claims, "scp")
+        scopes = _strings(claims.get("scope")) or _strings(claims.get("scp"))
         attrs = {name: find(claims, name) for name in self.attrs_claims}
         try:
             return Identity(
-                user_id,
-                _text(claims, self.session_claim),
+                self.id_prefix + user_id,
+                self._session(claims),
                 scopes=" ".join(scopes),
-                roles=_strings(claims, self.roles_claim),
+                roles=self._roles(claims),
                 type=_text(claims, self.type_claim) or "user",
                 attrs={name: value for name, value in attrs.items() if value is not None},
                 expires_at=claims.get("exp"),
@@ -50,6 +61,32 @@ class ClaimMapping:
                 f"{error} ClaimMapping(roles_claim=) can name a shorter list, or None for no "
                 "roles, and attrs_claims fewer claims"
             ) from None
+
+    # A claim that we read only by default may mean something else to this provider. So its shape
+    # refuses the user only where the application has named it.
+
+    def _session(self, claims: Mapping[str, Any]) -> str:
+        if self.session_claim != ClaimMapping.session_claim:
+            return _text(claims, self.session_claim)
+        with suppress(IdentityError, UnicodeEncodeError):
+            if len((text := _text(claims, self.session_claim)).encode()) <= limits.ID_BYTES:
+                return text
+        return ""
+
+    def _roles(self, claims: Mapping[str, Any]) -> list[str]:
+        value = find(claims, self.roles_claim)
+        if isinstance(value, Mapping):  # Zitadel's. `{"admin": false}` grants nothing.
+            return _strings([name for name, held in value.items() if held not in _NOT_HELD])
+        # RFC 9068 takes its roles from SCIM, where each is an object.
+        names = [each.get("value") if isinstance(each, Mapping) else each for each in _list(value)]
+        if self.roles_claim != ClaimMapping.roles_claim and not all(
+            isinstance(each, str) for each in names
+        ):
+            raise IdentityError(
+                f"{self.roles_claim} must be a string or a list of strings, an object whose keys "
+                "are roles, or a list of objects that each have a value"
+            )
+        return _strings(names)
 
 
 def find(claims: object, name: str | None) -> Any:
@@ -71,9 +108,9 @@ def _text(claims: Mapping[str, Any], name: str | None) -> str:
     raise IdentityError(f"{name} must be a string or a whole number")
 
 
-def _strings(claims: Mapping[str, Any], name: str | None) -> list[str]:
-    value = find(claims, name)
-    values = [] if value is None else value if isinstance(value, list) else [value]
-    if not all(isinstance(each, str) for each in values):
-        raise IdentityError(f"{name} must be a string or a list of strings")
-    return [each for each in values if each]
+def _list(value: object) -> list[Any]:
+    return [] if value is None else value if isinstance(value, list) else [value]
+
+
+def _strings(value: object) -> list[str]:
+    return [each for each in _list(value) if isinstance(each, str) and each]

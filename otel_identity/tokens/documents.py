@@ -1,13 +1,21 @@
 """Download a provider's public documents, within a deadline and a size."""
 
+import http.client
 import json
+import socket
+import threading
 import time
 import urllib.request
+from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any
 from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
 from otel_identity import limits, settings
+
+# Our own requests pass the outbound guard too, which must not make them wait for a download.
+in_a_download = ContextVar("otel_identity_download", default=False)
 
 
 class BadReplyError(Exception):
@@ -21,20 +29,70 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
         return None
 
 
+class _Connections(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
+    """Keeps its sockets. Their time-out is for one read, and a server may drip bytes for ever."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._connections: list[http.client.HTTPConnection] = []
+        self._sockets: list[socket.socket] = []
+        self.were_cut = False
+
+    def do_open(self, http_class: Any, req: urllib.request.Request, **options: Any) -> Any:
+        def new_connection(*args: Any, **kwargs: Any) -> Any:
+            connection = http_class(*args, **kwargs)
+            connect = connection.connect
+
+            def connect_and_keep() -> None:
+                connect()
+                self._sockets.append(connection.sock)  # The connection lets go of it for the body.
+                if self.were_cut:
+                    self.cut()
+
+            connection.connect = connect_and_keep
+            self._connections.append(connection)
+            return connection
+
+        return super().do_open(new_connection, req, **options)
+
+    def cut(self) -> None:
+        self.were_cut = True
+        for each in (*self._sockets, *(connection.sock for connection in self._connections)):
+            if isinstance(each, socket.socket):
+                with suppress(OSError):
+                    each.shutdown(socket.SHUT_RDWR)
+
+
 def download(url: str, deadline: float) -> bytes:
     """`deadline` is by `time.monotonic`."""
+    connections, timeout = _Connections(), max(deadline - time.monotonic(), 0.001)
+    timer = threading.Timer(timeout, connections.cut)
+    timer.name, timer.daemon = "otel-identity-fetch", True
+    timer.start()
+    reset = in_a_download.set(True)
+    try:
+        body = _read(urllib.request.build_opener(_NoRedirects, connections), url, timeout)
+    except (OSError, ValueError, http.client.HTTPException):
+        if not connections.were_cut:
+            raise
+    finally:
+        in_a_download.reset(reset)
+        timer.cancel()
+        timer.join()
+    if connections.were_cut:
+        raise BadReplyError("it timed out")
+    return body
+
+
+def _read(opener: urllib.request.OpenerDirector, url: str, timeout: float) -> bytes:
     request = urllib.request.Request(  # noqa: S310 - callers allow only http and https
         url, headers={"Accept": "application/json", "User-Agent": "otel-identity"}
     )
-    body, timeout = bytearray(), max(deadline - time.monotonic(), 0.001)
-    with urllib.request.build_opener(_NoRedirects).open(request, timeout=timeout) as response:
-        while chunk := response.read1(65536):
-            body += chunk
-            if len(body) > limits.JWKS_BYTES:
-                raise BadReplyError(f"it is over {limits.JWKS_BYTES} bytes")
-            if time.monotonic() > deadline:
-                raise BadReplyError("it timed out")
-    return bytes(body)
+    with opener.open(request, timeout=timeout) as response:
+        body: bytes = response.read(limits.JWKS_BYTES + 1)
+    if len(body) > limits.JWKS_BYTES:
+        raise BadReplyError(f"it is over {limits.JWKS_BYTES} bytes")
+    return body
 
 
 def discover_jwks_url(issuer: str, deadline: float) -> str:

@@ -12,6 +12,7 @@ from otel_identity.tokens import kinds
 from otel_identity.tokens.claim_mapping import ClaimMapping, find
 from otel_identity.tokens.kinds import Claims
 
+_GOOGLE = "https://accounts.google.com"
 _ID_TOKENS_ONLY = ("accounts.google.com", "securetoken.google.com")
 # Keycloak spells the grant in the `jti`, which is all that a lightweight token has to go by.
 _KEYCLOAK_CLIENT_CREDENTIALS = re.compile(r"[a-z]{4}cc:")
@@ -19,24 +20,28 @@ _LIGHTWEIGHT = "for a lightweight token, set that mapper's lightweight.claim"
 
 
 class Issuer:
-    def __init__(self, url: str, audience: Sequence[str]) -> None:
+    def __init__(self, url: str, audience: Sequence[str], *, allow_id_tokens: bool) -> None:
         if not isinstance(url, str) or not settings.is_http_url(url) or re.search(r"[?#\s]", url):
             raise ConfigurationError(
                 "issuer must be one full http(s):// URL, exactly as in the tokens' iss."
             )
         if "/.well-known/" in url:
             raise ConfigurationError("issuer is the tokens' iss. Leave out /.well-known/....")
-        if urlsplit(url).hostname in _ID_TOKENS_ONLY:
+        if urlsplit(url).hostname in _ID_TOKENS_ONLY and not allow_id_tokens:
             raise ConfigurationError(
-                "Google's JWTs are all ID tokens, which from_issuer refuses. To accept them, use "
-                "JWTAuthenticator(jwks_url=, issuer=, audience=)."
+                "Google's JWTs are all ID tokens, which from_issuer refuses. To accept them, pass "
+                "allow_id_tokens=True, or use JWTAuthenticator(jwks_url=, issuer=, audience=)."
             )
         if not audience or not all(isinstance(each, str) and each for each in audience):
             raise ConfigurationError("audience must name your API, as in its access tokens' aud.")
-        self.url, self._audience = url, audience
+        if not isinstance(allow_id_tokens, bool):
+            raise ConfigurationError("allow_id_tokens must be True or False.")
+        self.url, self._audience, self._allow_id_tokens = url, audience, allow_id_tokens
+        # Google writes its `iss` in both ways.
+        self.names = (url, "accounts.google.com") if url == _GOOGLE else (url,)
 
     def check(self, header_type: object, claims: Claims) -> None:
-        kinds.check_access_token(header_type, claims)
+        kinds.check_access_token(header_type, claims, allow_id_tokens=self._allow_id_tokens)
         named = kinds.audiences(claims)
         if not any(each in named for each in self._audience):
             raise TokenError(

@@ -1,14 +1,11 @@
 """Find the JWKs in a key setting, however they were saved."""
 
 import ast
-import base64
-import html
 import json
 import re
 import warnings
 from contextlib import suppress
 from typing import Any
-from urllib.parse import unquote_plus
 
 from otel_identity.errors import ConfigurationError
 from otel_identity.tokens import key_text
@@ -18,16 +15,20 @@ _LOOKS_LIKE_JWK = re.compile(
     r"""\bkty\W{1,16}(RSA|EC|OKP|oct)\b|["'](kty|keys|jwks_uri|crv|x5c)\\*["']\s*:"""
     r"""|["']n\\*["']\s*:\s*\\*["'][\w-]{16}"""
 )
-_ESCAPED_QUOTE = re.compile(r"%22|&quot;|&#34;|&#x22;")
-_MOST_LAYERS = 4
+_KIND = re.compile(r"\bkty\W{1,16}(\w+)")
+_MOST_STRINGS = 4
 
 
-def entries(name: str, data: str | bytes) -> list[dict[str, Any]] | None:
-    """The JWK, or those of a JWKS or a list. None if `data` is something else."""
-    value: Any = _unwrapped(_text(data))
-    if value is None:
+def has_key_of_a_pair(text: str) -> bool:
+    return bool(_LOOKS_LIKE_JWK.search(text)) and set(_KIND.findall(text)) != {"oct"}
+
+
+def entries(name: str, text: str) -> list[dict[str, Any]] | None:
+    """The JWK, or those of a JWKS or a list. None if `text` is something else."""
+    if not _LOOKS_LIKE_JWK.search(text):
         return None
-    for _ in range(_MOST_LAYERS):  # A secret store may keep JSON as a JSON string.
+    value: Any = text
+    for _ in range(_MOST_STRINGS):  # A secret store may keep JSON as a JSON string.
         if isinstance(value, str):
             value = _parse(value)
     if isinstance(value, dict):
@@ -43,32 +44,6 @@ def entries(name: str, data: str | bytes) -> list[dict[str, Any]] | None:
             "something else around it. Save the JSON again, by itself."
         )
     return value
-
-
-def _text(data: str | bytes) -> str:
-    """Key material is ASCII, so the code page of a `kid` beside it does not matter."""
-    if isinstance(data, str):
-        return data.replace("\0", "")
-    return key_text.decode(data) or data.replace(b"\0", b"").decode("latin-1")
-
-
-def _unwrapped(text: str) -> str | None:
-    """Each store on its way may have encoded it again, as Kubernetes does with base64."""
-    for _ in range(_MOST_LAYERS):
-        if _LOOKS_LIKE_JWK.search(text):
-            return text
-        text = _decoded(key_text.trim(text))
-    return None
-
-
-def _decoded(text: str) -> str:
-    if found := _ESCAPED_QUOTE.search(text):
-        return unquote_plus(text) if found[0] == "%22" else html.unescape(text)
-    with suppress(ValueError):
-        return _text(bytes.fromhex(text))
-    with suppress(ValueError):
-        return _text(base64.urlsafe_b64decode(f"{text}=="))
-    return ""
 
 
 def _parse(text: str) -> Any:

@@ -1,6 +1,5 @@
 """A remote key set: one fetch at a time, in a thread, with the last good keys kept."""
 
-import asyncio
 import contextvars
 import json
 import math
@@ -17,8 +16,15 @@ import jwt
 from otel_identity import forks, limits, notices
 from otel_identity.errors import Reason, TokenError
 from otel_identity.settings import KeySettings
+from otel_identity.tokens import loops
 from otel_identity.tokens.documents import BadReplyError, describe, discover_jwks_url, download
-from otel_identity.tokens.keys import Key, algorithms_for, is_a_services, usable_algorithms
+from otel_identity.tokens.keys import (
+    Key,
+    algorithms_for,
+    is_a_services,
+    issuer_of,
+    usable_algorithms,
+)
 
 # After a fetch that failed, or did not bring the key asked for, none starts for this long.
 COOLDOWN = 10.0
@@ -48,7 +54,7 @@ class RemoteKeys:
 
     def _start_afresh(self) -> None:
         """A fork copies a fetch but not its thread. Nor is the parent's failure the child's."""
-        self._quiet_until = -math.inf
+        self._quiet_until = self._failed_at = -math.inf
         self._fetch: Future[None] | None = None
         self._lock = threading.Lock()
         self._pid = os.getpid()
@@ -66,7 +72,7 @@ class RemoteKeys:
 
     def _wait_for(self, fetch: Future[None] | None) -> None:
         if fetch is not None:
-            if _on_event_loop():
+            if loops.running():
                 raise KeysPendingError(fetch)
             fetch.result()
 
@@ -87,7 +93,7 @@ class RemoteKeys:
             if self._fetch is None and due:
                 fetch = self._fetch = Future()
                 fetch.set_running_or_notify_cancel()  # So that one waiter cannot cancel it for all.
-                # A socket time-out alone would let a server that drips bytes hold us for ever.
+                # Nothing can interrupt a DNS look-up, so those who wait have their own timer.
                 timer = threading.Timer(
                     self._settings.jwks_timeout, self._finish, (fetch, None, "it timed out")
                 )
@@ -142,7 +148,8 @@ class RemoteKeys:
             if missed or not keys:
                 # With no keys at all every request fails, so try again sooner.
                 self._quiet_until = now + (COOLDOWN if self._held else min(COOLDOWN, 1))
-            self.last_failure = failure or self.last_failure
+            if failure:
+                self.last_failure, self._failed_at = failure, now
             self._fetch = None
         if failure:
             host = urlsplit(self._url).hostname
@@ -178,8 +185,10 @@ class RemoteKeys:
             fits = entry["alg"] in algorithms_for(public) and entry["alg"] in (
                 allowed or (entry["alg"],)
             )
-            return [Key(entry["alg"], entry.get("kid"), public)] if fits else []
-        return [Key(name, entry.get("kid"), public) for name in usable_algorithms(public, allowed)]
+            names: tuple[str, ...] = (entry["alg"],) if fits else ()
+        else:
+            names = usable_algorithms(public, allowed)
+        return [Key(name, entry.get("kid"), public, issuer=issuer_of(entry)) for name in names]
 
 
 def _matching(keys: frozenset[Key], algorithm: str, kid: str | None) -> list[Key]:
@@ -188,11 +197,3 @@ def _matching(keys: frozenset[Key], algorithm: str, kid: str | None) -> list[Key
         for key in keys
         if key.algorithm == algorithm and (kid is None or key.kid in (None, kid))
     ]
-
-
-def _on_event_loop() -> bool:
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        return False
-    return True

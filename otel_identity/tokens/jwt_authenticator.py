@@ -1,4 +1,4 @@
-"""Accept an identity provider's JWT as a Bearer token."""
+"""Accept an identity provider's JWT as a Bearer token or in a header of its own."""
 
 import dataclasses
 import os
@@ -9,12 +9,8 @@ from typing import Any, Self
 from otel_identity import limits, settings
 from otel_identity.errors import IdentityError, TokenError
 from otel_identity.identity import Identity, from_claims
-from otel_identity.tokens.authenticator import (
-    bearer_schemes,
-    bearer_token,
-    names_a_session,
-    note_refusal,
-)
+from otel_identity.tokens import credential_headers
+from otel_identity.tokens.authenticator import bearer_schemes, names_a_session, note_refusal
 from otel_identity.tokens.claim_mapping import ClaimMapping, find
 from otel_identity.tokens.issuer import Issuer
 from otel_identity.tokens.keyring import Keyring
@@ -27,9 +23,12 @@ class JWTAuthenticator:
     The key is `key_file`, or else `key`; `jwks_url` may stand beside or in place of either. With
     none of the three it uses the `JWT_*` variables. A token that has an `aud` is refused unless
     `audience` names it. `require_claims` is a list of names, or a mapping of names to values.
+    `header` names another header to read the JWT from, as a sign-in proxy sends it.
     """
 
     _issuer: Issuer | None = None
+    _issuers: tuple[str, ...] = ()
+    _header = credential_headers.AUTHORIZATION
     _reads_our_token = False
 
     def __init__(
@@ -43,6 +42,7 @@ class JWTAuthenticator:
         require_claims: Iterable[str] | Mapping[str, Any] | None = (),
         key_file: str | os.PathLike[str] | None = None,
         jwks_url: str | None = None,
+        header: str | None = None,
     ) -> None:
         config = settings.current()
         given = {"key": key, "key_file": key_file, "jwks_url": jwks_url}
@@ -52,13 +52,13 @@ class JWTAuthenticator:
             issuer = config.issuer if issuer is None else issuer
             audience = config.audience if audience is None else audience
             self._reads_our_token = claim_mapping is None
-        self._mapping = claim_mapping or ClaimMapping()
-        self._required = _as_required(require_claims)
+        self._set_up(claim_mapping, require_claims, header)
+        self._issuers = () if issuer is None else (*_as_list(issuer),)
         self._verifier = Verifier(
             keyring,
             self._to_identity,
             config,
-            issuer=None if issuer is None else _as_list(issuer),
+            issuer=None if issuer is None else [*self._issuers],
             audience=None if audience is None else _as_list(audience),
             check_audience=True,
             most_bytes=limits.PROVIDER_TOKEN_BYTES,
@@ -74,21 +74,24 @@ class JWTAuthenticator:
         claim_mapping: ClaimMapping | None = None,
         require_claims: Iterable[str] | Mapping[str, Any] | None = None,
         jwks_url: str | None = None,
+        header: str | None = None,
+        allow_id_tokens: bool = False,
     ) -> Self:
         """Accepts this provider's access tokens for `audience`, and none of its other tokens.
 
         Discovery finds the keys, in the background, unless `jwks_url` says where they are.
+        `allow_id_tokens` is for a provider whose access tokens cannot be told from its ID tokens.
         """
         self = cls.__new__(cls)
-        self._issuer = Issuer(issuer, _as_list(audience or ()))
-        self._mapping = claim_mapping or ClaimMapping()
-        self._required = _as_required(require_claims)
+        self._issuer = Issuer(issuer, _as_list(audience or ()), allow_id_tokens=allow_id_tokens)
+        self._issuers = self._issuer.names
+        self._set_up(claim_mapping, require_claims, header)
         keys = settings.load_keys({"jwks_url": jwks_url or issuer, "algorithms": algorithms})
         self._verifier = Verifier(
             Keyring(dataclasses.replace(keys, discover=not jwks_url)),
             self._to_identity,
             settings.current(),
-            issuer=[issuer],
+            issuer=[*self._issuers],
             audience=None,
             check_audience=False,  # `Issuer.check` does, as not every provider writes an `aud`.
             most_bytes=limits.PROVIDER_TOKEN_BYTES,
@@ -102,7 +105,7 @@ class JWTAuthenticator:
         On an event loop it never waits for a JWKS; AuthMiddleware waits for it and calls again.
         From your own async code, call it through `asyncio.to_thread`.
         """
-        token = bearer_token(headers)
+        token = credential_headers.token_in(headers, self._header)
         if token is None:
             return None
         try:
@@ -115,7 +118,21 @@ class JWTAuthenticator:
             return None
 
     def security_schemes(self) -> dict[str, Any]:
-        return bearer_schemes()
+        if self._header == credential_headers.AUTHORIZATION:
+            return bearer_schemes()
+        scheme = {"location": "header", "name": self._header}
+        return {self._header: {"api_key_security_scheme": scheme}}
+
+    def _set_up(
+        self,
+        mapping: ClaimMapping | None,
+        required: Iterable[str] | Mapping[str, Any] | None,
+        header: str | None,
+    ) -> None:
+        self._mapping = mapping or ClaimMapping()
+        self._required = _as_required(required)
+        if header is not None:
+            self._header = credential_headers.add(header)
 
     def _to_identity(self, claims: Mapping[str, Any]) -> Identity:
         for name, expected in self._required.items():

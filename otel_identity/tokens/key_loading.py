@@ -1,40 +1,32 @@
 """Turn a key setting's value into keys, or say what is wrong with it."""
 
-import base64
+import dataclasses
 import os
 import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jwt
-from cryptography import x509
-from cryptography.exceptions import InternalError, UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
 from jwt.algorithms import ECAlgorithm, HMACAlgorithm, OKPAlgorithm, RSAAlgorithm
 
 from otel_identity import limits, notices
 from otel_identity.errors import ConfigurationError
-from otel_identity.settings import KeySource
-from otel_identity.tokens import jwk_text, key_text
+from otel_identity.settings import KeySource, refuse_comment
+from otel_identity.tokens import jwk_text, key_layers, key_pairs, key_text
 from otel_identity.tokens.keys import (
     ALGORITHMS,
     LEAST_RSA_BITS,
     Key,
     algorithms_for,
     is_a_services,
+    issuer_of,
     public_jwk,
     usable_algorithms,
 )
 
 _KEYGEN = "Make one with `otel-identity keygen`."
 _ASSIGNMENT = re.compile(r"(export\s+)?JWT_\w+\s*[=:]")
-_DER_READERS: tuple[Callable[[bytes], Any], ...] = (
-    serialization.load_der_public_key,
-    lambda der: serialization.load_der_private_key(der, password=None),
-    lambda der: x509.load_der_x509_certificate(der).public_key(),
-)
 _JWK_READERS: dict[str, Callable[[dict[str, Any]], Any]] = {
     "RSA": RSAAlgorithm.from_jwk,
     "EC": ECAlgorithm.from_jwk,
@@ -45,12 +37,17 @@ _JWK_READERS: dict[str, Callable[[dict[str, Any]], Any]] = {
 
 def load(source: KeySource, data: str | bytes, allowed: Sequence[str]) -> list[Key]:
     """The keys in `data`, once for each allowed algorithm of their kind."""
-    name, text = source.name, key_text.decode(data)
-    if (entries := jwk_text.entries(name, data)) is not None:
-        return _jwk_set(source, entries, allowed)
-    pairs = _der(name, data) if text is None else _pairs(name, text)
-    if pairs:
-        return [key for pair in pairs for key in _pair_keys(source, pair, allowed)]
+    name, errors = source.name, []
+    for layer in key_layers.layers(data):
+        try:
+            if (entries := jwk_text.entries(name, layer.text)) is not None:
+                return _jwk_set(source, entries, allowed)
+            if pairs := key_pairs.read(name, layer):
+                return [key for pair in pairs for key in _pair_keys(source, pair, allowed)]
+        except ConfigurationError as error:  # What looks damaged may only be encoded.
+            errors.append(error)
+    if errors:
+        raise errors[0]
     if source.form in ("private", "public"):
         raise ConfigurationError(
             f"{name} is not a PEM key or a JWK: it has no -----BEGIN line. For a path, use "
@@ -58,7 +55,7 @@ def load(source: KeySource, data: str | bytes, allowed: Sequence[str]) -> list[K
             if not name.endswith("_FILE")
             else f"{name} names a file that is not a PEM key or a JWK: it has no -----BEGIN line."
         )
-    return [key for raw in _secrets(source, data, text) for key in _hmac(source, raw, allowed)]
+    return [key for raw in _secrets(source, data) for key in _hmac(source, raw, allowed)]
 
 
 def _jwk_set(source: KeySource, entries: list[dict[str, Any]], allowed: Sequence[str]) -> list[Key]:
@@ -75,7 +72,8 @@ def _jwk_set(source: KeySource, entries: list[dict[str, Any]], allowed: Sequence
     entries = sorted(entries, key=lambda entry: str(entry.get("kty")) not in _JWK_READERS)
     for entry in filter(_is_for_signatures, entries):
         try:
-            keys += _jwk(source, entry, allowed)
+            found = _jwk(source, entry, allowed)
+            keys += [dataclasses.replace(key, issuer=issuer_of(entry)) for key in found]
         except ConfigurationError as error:
             errors.append(error)
     if not keys:
@@ -126,24 +124,28 @@ def _not_allowed(source: KeySource, algorithm: str, allowed: Sequence[str]) -> C
     )
 
 
-def _secrets(source: KeySource, data: str | bytes, text: str | None) -> list[bytes]:
+def _secrets(source: KeySource, data: str | bytes) -> list[bytes]:
     if isinstance(data, bytes) and not isinstance(source.value, Path):
         return [data]
-    if text is None:
+    if (text := key_text.decode(data)) is None:
         raise ConfigurationError(f"{source.name} is not UTF-8 or UTF-16 text. {_KEYGEN}")
     if _ASSIGNMENT.match(key_text.trim(text)):
         raise ConfigurationError(
             f"{source.name} starts with a setting's name. Keep the value only."
         )
     if source.form == "secrets":
+        refuse_comment(source.name, text)
         return [os.fsencode(item) for item in key_text.items(text)]
-    text = key_text.trim(text)
-    if "\n" in text or "\r" in text:
+    secret = key_text.trim(text)
+    if "\n" in secret or "\r" in secret:
         raise ConfigurationError(f"{source.name} has several lines; a secret is one. {_KEYGEN}")
-    return [os.fsencode(text)]
+    refuse_comment(source.name, text)
+    return [os.fsencode(secret)]
 
 
 def _hmac(source: KeySource, secret: bytes, allowed: Sequence[str]) -> list[Key]:
+    if key_pairs.is_in(secret):
+        raise _not_a_secret(source)
     keys = []
     for algorithm in usable_algorithms(secret, allowed):
         least = int(algorithm[2:]) // 8
@@ -155,58 +157,16 @@ def _hmac(source: KeySource, secret: bytes, allowed: Sequence[str]) -> list[Key]
         try:
             jwt.get_algorithm_by_name(algorithm).prepare_key(secret)
         except jwt.InvalidKeyError:
-            raise ConfigurationError(
-                f"{source.name} is an SSH key or another public key. Give PEM, a JWK or a secret."
-            ) from None
+            raise _not_a_secret(source) from None
         keys.append(Key(algorithm, None, secret, None if source.form == "secrets" else secret))
     return keys
 
 
-def _pairs(name: str, text: str) -> list[Any]:
-    blocks = [block for block in key_text.pem_blocks(text) if block[0] != "EC PARAMETERS"]
-    if text.count("-----BEGIN") > len(key_text.pem_blocks(text)) or (
-        not blocks and re.search(r"(BEGIN|END) [A-Z ]{0,64}(KEY|CERTIFICATE)", text)
-    ):
-        raise ConfigurationError(
-            f"{name} has a PEM key that is cut short, or whose -----BEGIN or -----END line is "
-            "damaged. Quote a value that has several lines."
-        )
-    if not blocks:
-        # Keycloak's console shows a public key as bare base64. Taking that for a secret would
-        # let anyone who has seen it sign.
-        return _der(name, _base64(key_text.trim(text).replace("\\n", "")))
-    pairs = []
-    for label, body in blocks:
-        if "ENCRYPTED" in label or body.startswith("Proc-Type"):
-            raise _encrypted(name)
-        if not (found := _der(name, _base64(body))):
-            raise ConfigurationError(
-                f"{name} has a {label} block that is damaged, or is not PKCS#1, PKCS#8 or X.509."
-            )
-        pairs += found
-    return pairs
-
-
-def _base64(text: str) -> bytes:
-    try:
-        return base64.b64decode("".join(text.split()), validate=True)
-    except ValueError:
-        return b""
-
-
-def _der(name: str, der: str | bytes) -> list[Any]:
-    if isinstance(der, bytes) and der.startswith(b"\x30"):
-        for read in _DER_READERS:
-            try:
-                with suppress(ValueError, UnsupportedAlgorithm, InternalError, x509.InvalidVersion):
-                    return [read(der)]
-            except TypeError:
-                raise _encrypted(name) from None
-    return []
-
-
-def _encrypted(name: str) -> ConfigurationError:
-    return ConfigurationError(f"{name} is encrypted. Remove the passphrase with `openssl pkey`.")
+def _not_a_secret(source: KeySource) -> ConfigurationError:
+    return ConfigurationError(
+        f"{source.name} is an SSH key or another public key, or has one in it. That is never used "
+        "as a shared secret. Give PEM, a JWK or a secret."
+    )
 
 
 def _pair_keys(source: KeySource, pair: Any, allowed: Sequence[str]) -> list[Key]:

@@ -1,5 +1,6 @@
 """All the keys that a service accepts now, and the one that it signs with."""
 
+import dataclasses
 import math
 import time
 from functools import lru_cache
@@ -21,7 +22,8 @@ _NO_KEY = (
 
 
 class Keyring:
-    def __init__(self, settings: KeySettings) -> None:
+    def __init__(self, settings: KeySettings, remote: RemoteKeys | None = None) -> None:
+        """`remote` is the JWKS that the settings name, if it has been fetched before."""
         for name in settings.algorithms:
             if name not in ALGORITHMS:
                 raise ConfigurationError(
@@ -34,7 +36,7 @@ class Keyring:
         self._read()
         has_files = any(isinstance(source.value, Path) for source in settings.sources)
         self._reread_at = time.monotonic() + REREAD_FILES_EVERY if has_files else math.inf
-        self._remote = RemoteKeys(settings.jwks_url, settings) if settings.jwks_url else None
+        self._remote = remote or _remote_keys(settings)
         if self._remote and all(name.startswith("HS") for name in settings.algorithms or ["-"]):
             raise ConfigurationError(
                 "A JWKS holds public keys, but JWT_ALGORITHM (or algorithms) allows only shared "
@@ -127,7 +129,22 @@ class Keyring:
         self._keys, self._contents = tuple(keys), contents
 
 
+def _remote_keys(settings: KeySettings) -> RemoteKeys | None:
+    return RemoteKeys(settings.jwks_url, settings) if settings.jwks_url else None
+
+
+# Another `instrument()` makes new settings. It must not lose the keys that an outage would need.
+_own_remote_keys = lru_cache(maxsize=1)(_remote_keys)
+
+
+def forget_fetched_keys() -> None:
+    _own_remote_keys.cache_clear()
+
+
 @lru_cache(maxsize=1)
 def own_keyring(settings: Settings) -> Keyring:
     """The keys for our own tokens."""
-    return Keyring(settings.keys)
+    keys = settings.keys
+    if keys.jwks_url is None:
+        return Keyring(keys)
+    return Keyring(keys, _own_remote_keys(dataclasses.replace(keys, sources=())))

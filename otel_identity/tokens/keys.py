@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -37,6 +38,15 @@ class Key:
     kid: str | None
     public: Any = field(repr=False)
     private: Any = field(default=None, repr=False)
+    issuer: str | None = None  # the only one whose tokens it verifies, if its JWK names one
+
+    def speaks_for(self, issuer: object, tenant: object = None) -> bool:
+        """Entra lists every tenant's keys together, and `{tenantid}` stands for any tenant."""
+        if self.issuer is None or self.issuer == issuer:
+            return True
+        segment = "[^/]+" if tenant is None else re.escape(str(tenant))
+        pattern = segment.join(map(re.escape, _as_v2(self.issuer).split("{tenantid}")))
+        return isinstance(issuer, str) and re.fullmatch(pattern, _as_v2(issuer)) is not None
 
     @property
     def is_secret(self) -> bool:
@@ -59,7 +69,17 @@ class Key:
 
 def is_a_services(jwk: Mapping[str, Any]) -> bool:
     """An entry of the directory of services, which must never verify a user's token."""
-    return "service" in jwk and "hosts" in jwk
+    return "service" in jwk and ("hosts" in jwk or "urls" in jwk)
+
+
+def issuer_of(jwk: Mapping[str, Any]) -> str | None:
+    return None if jwk.get("issuer") is None else str(jwk["issuer"])
+
+
+def _as_v2(issuer: str) -> str:
+    """Entra's keys name a tenant in this form, and also sign its version 1 tokens."""
+    match = re.fullmatch(r"https://sts\.windows\.net/([^/]+)/", issuer)
+    return f"https://login.microsoftonline.com/{match[1]}/v2.0" if match else issuer
 
 
 def algorithms_for(public: object) -> tuple[str, ...]:

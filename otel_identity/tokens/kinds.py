@@ -8,8 +8,8 @@ from otel_identity.errors import IdentityError
 Claims = Mapping[str, Any]
 
 # Our token, in the form that nothing accepts without its chain. A release that knows no chain
-# misses its session, and any other verifier meets an audience that is not its own.
-BOUND_TYPE, BOUND_SESSION = "chained+jwt", "sid"
+# misses its session, and a verifier that checks `aud` meets one that is not its own.
+BOUND_TYPE, BOUND_SESSION, BOUND_AUDIENCE = "chained+jwt", "sid", "chain:"
 
 _MESSAGE_TYPES = ("logout+jwt", "secevent+jwt")
 # DPoP's, and those of SD-JWT, OpenID4VCI, client attestation and WIMSE.
@@ -17,11 +17,15 @@ _PROOF_TYPES = ("dpop+jwt", "kb+jwt", "-proof+jwt", "-pop+jwt", "wpt+jwt")
 # Where Keycloak, Cognito and ForgeRock say what a token is.
 _KIND_CLAIMS = ("typ", "token_use", "tokenName")
 _ACCESS = ("bearer", "access", "access_token", "at+jwt", "okta-internal-at+jwt")
+_ID = ("id", "id_token", "id_token+jwt")
 _SAYS_NOTHING = {"jwt", "jws", "jose"}
 _ID_HASHES = {"at_hash", "c_hash", "s_hash"}
 _GRANTS = {"scope", "scp"}
 _CLIENT_MARKS = {"client_id", "cid", "appid", "azpacr", "gty"}
 _ABOUT_A_PERSON = {"auth_time", "amr", "email", "email_verified", "name", "nickname", "picture"}
+_SUPABASE_SESSION = {"aal", "role", "session_id"}
+_SAYS_OTHERWISE = "its type says that it is an ID token, or of some other kind"
+_ALLOW = "allow_id_tokens=True to from_issuer"
 
 
 def check_credential(header_type: object, claims: Claims) -> None:
@@ -35,7 +39,7 @@ def check_credential(header_type: object, claims: Claims) -> None:
         raise IdentityError("it is a proof of possession; send an access token")
 
 
-def check_access_token(header_type: object, claims: Claims) -> None:
+def check_access_token(header_type: object, claims: Claims, *, allow_id_tokens: bool) -> None:
     """Raises IdentityError for anything but an access token that its bearer may use."""
     if "cnf" in claims:
         raise IdentityError(
@@ -44,15 +48,22 @@ def check_access_token(header_type: object, claims: Claims) -> None:
         )
     said = (header_type, *map(claims.get, _KIND_CLAIMS))
     stated = {_media_type(each) for each in said if each} - _SAYS_NOTHING
-    if not stated.issubset(_ACCESS):
-        raise IdentityError(
-            "its type says that it is an ID token, or of some other kind; send the access token"
-        )
+    if not stated.issubset((*_ACCESS, *_ID)):
+        raise IdentityError(f"{_SAYS_OTHERWISE}; send the access token")
+    if allow_id_tokens:
+        return
+    if not stated.isdisjoint(_ID):
+        raise IdentityError(f"{_SAYS_OTHERWISE}; send the access token, or pass {_ALLOW}")
     if not stated and _is_id_token(claims):
         raise IdentityError(
-            "it has the claims of an ID token; send the access token, or, if this is one, use "
-            "JWTAuthenticator(jwks_url=)"
+            "it has the claims of an ID token; send the access token, or, if this is one, pass "
+            f"{_ALLOW} or use JWTAuthenticator(jwks_url=)"
         )
+
+
+def is_bound(claims: Claims) -> bool:
+    """For the claims of a token that another library has verified."""
+    return "job_exp" in claims and str(claims.get("aud")).startswith(BOUND_AUDIENCE)
 
 
 def audiences(claims: Claims) -> list[Any]:
@@ -70,12 +81,16 @@ def _is_id_token(claims: Claims) -> bool:
         return False
     if "nonce" in claims:
         return True
-    if claims.keys() & _CLIENT_MARKS:
+    if claims.keys() >= _SUPABASE_SESSION:
         return False
+    is_for_its_client = "azp" in claims and claims["azp"] in audiences(claims)
+    if claims.keys() & _CLIENT_MARKS:
+        # Zitadel puts `client_id` in its ID tokens too.
+        is_zitadels = is_for_its_client and claims["azp"] == claims.get("client_id")
+        return is_zitadels and bool(claims.keys() & _ABOUT_A_PERSON)
     # Entra and Auth0 name the client in every access token.
     if "tid" in claims and claims.keys() & {"oid", "ver"}:
         return "azp" not in claims
-    is_for_its_client = "azp" in claims and claims["azp"] in audiences(claims)
     if "|" in str(claims.get("sub")):
         return "azp" not in claims or is_for_its_client
     return is_for_its_client or bool(claims.keys() & _ABOUT_A_PERSON)

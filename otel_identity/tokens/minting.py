@@ -26,6 +26,7 @@ class Minted(NamedTuple):
     expires_at: float
     renew_at: float
     key: Key | None = None
+    signed_at: float = 0
 
     def __repr__(self) -> str:
         return "<a token>"
@@ -62,14 +63,15 @@ class Mint:
         """Raises ConfigurationError if we cannot sign."""
         config = settings.current()
         key, now, last = own_keyring(config).signing_key(), time.time(), self._last
-        if last is not None and now < last.renew_at and last.key in (key, None):
+        # After the clock has been stepped back, our token would be "not yet valid".
+        if last and last.signed_at - 1 <= now < last.renew_at and last.key in (key, None):
             return last
         expires_at, renew_at = now + config.token_lifetime, now + config.token_lifetime / 2
         if self._limit <= expires_at:
             expires_at, renew_at = self._limit, math.inf
         chain = new_chain(self._identity, expires_at, self._sealed_at)
         token = sign(self._identity, expires_at, chain)
-        last = self._last = Minted(token, chain, expires_at, renew_at, key)
+        last = self._last = Minted(token, chain, expires_at, renew_at, key, now)
         return last
 
 

@@ -90,7 +90,9 @@ def _verified_fields(sealed: object) -> Any:
     if match is None:
         raise SealError(Reason.MALFORMED, "this is not a seal, or not of a version that we know")
     signed, algorithm, kid, payload, signature = match.groups()
-    keys = own_keyring(settings.current()).candidates(algorithm, kid or None)
+    config = settings.current()
+    found = own_keyring(config).candidates(algorithm, kid or None)
+    keys = [key for key in found if key.speaks_for(config.issuer)]
     try:
         raw = base64url_decode(signature)
         # Base64 has spare bits, and a changed seal should never open.

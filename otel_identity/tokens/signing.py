@@ -6,7 +6,7 @@ from typing import Any
 
 import jwt
 
-from otel_identity import settings
+from otel_identity import limits, settings
 from otel_identity.identity import Identity, dropped_claim, to_claims, with_session
 from otel_identity.settings import Settings
 from otel_identity.tokens import kinds
@@ -46,8 +46,15 @@ def sign(identity: Identity, expires_at: float, chain: Chain | None = None) -> s
     if chain is not None and chain.is_bound:
         headers["typ"], claims["aud"] = kinds.BOUND_TYPE, bound_audience(config)
         claims[kinds.BOUND_SESSION] = claims.pop("session_id")
-    return jwt.encode(claims, key.private, key.algorithm, headers, _Utf8Encoder)
+    while True:
+        token = jwt.encode(claims, key.private, key.algorithm, headers, _Utf8Encoder)
+        if len(token) <= limits.TOKEN_BYTES or "dropped" not in claims:
+            return token
+        # That claim only lets a refusal say why, so it gives way.
+        half = {kind: names[: len(names) // 2] for kind, names in claims.pop("dropped").items()}
+        if any(half.values()):
+            claims["dropped"] = half
 
 
 def bound_audience(config: Settings) -> str:
-    return f"chain:{config.audience or ''}"
+    return f"{kinds.BOUND_AUDIENCE}{config.audience or ''}"

@@ -1,6 +1,7 @@
 """Check a token. PyJWT does the checking; we choose the key and name the refusal."""
 
 import hashlib
+import json
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -8,6 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 import jwt
+from jwt.utils import base64url_decode
 
 from otel_identity import limits, settings
 from otel_identity.errors import (
@@ -26,6 +28,7 @@ from otel_identity.tokens.memo import Memo
 
 _NOT_A_JWT = "it is not a well-formed JWT"
 NEEDS_CHAIN = "it counts only with its chain, at a service that has OTEL_IDENTITY_SERVICES"
+_WRONG_ISSUER = "its iss is not the configured issuer"
 _EXPIRED = "its exp has passed"
 _SIGNATURE_ONLY = jwt.PyJWT(
     {
@@ -65,6 +68,7 @@ class Verifier:
         self._keyring = keyring
         self._to_identity = to_identity
         self._issuer = issuer
+        self._only_from = issuer if keyring.remote and isinstance(issuer, list) else None
         self._audience = audience
         self._most_bytes = most_bytes
         self._leeway = config.leeway
@@ -112,6 +116,11 @@ class Verifier:
         algorithm, kid, header_type = _header(token.partition(".")[0])
         if header_type == kinds.BOUND_TYPE and not self._starts_a_chain:
             raise TokenError(Reason.MISSING_CHAIN, NEEDS_CHAIN)
+        # Another issuer's key id would start a fetch that finds nothing, and the pause after that
+        # would delay this issuer's next key.
+        if self._only_from and unverified_issuer(token) not in (*self._only_from, None):
+            raise TokenError(Reason.WRONG_ISSUER, _WRONG_ISSUER)
+        failure: TokenError | None = None
         for key in self._keyring.candidates(algorithm, kid):
             try:
                 claims = self._jwt.decode(
@@ -128,6 +137,9 @@ class Verifier:
                 raise _bad_time_if_signed(token, key) or _refusal(error) from None
             if bad_time := _bad_time(claims):
                 raise bad_time
+            if not key.speaks_for(claims.get("iss"), claims.get("tid")):
+                failure = TokenError(Reason.WRONG_ISSUER, "its key's JWK names another issuer")
+                continue
             try:
                 kinds.check_credential(header_type, claims)
                 if self._check:
@@ -135,7 +147,19 @@ class Verifier:
                 return claims, self._to_identity(claims), key
             except IdentityError as error:
                 raise TokenError(Reason.INVALID_CLAIMS, str(error)) from None
-        raise BadSignatureError(Reason.BAD_SIGNATURE, "no accepted key made its signature")
+        raise failure or BadSignatureError(
+            Reason.BAD_SIGNATURE, "no accepted key made its signature"
+        )
+
+
+def unverified_issuer(token: str) -> str | None:
+    """Only for choosing who verifies it. It is empty if it names none, and None for no JWT."""
+    parts = token.split(".") if len(token) <= limits.PROVIDER_TOKEN_BYTES else []
+    try:
+        issuer = json.loads(base64url_decode(parts[1])).get("iss")
+    except (ValueError, IndexError, AttributeError, RecursionError):
+        return None
+    return issuer if isinstance(issuer, str) else ""
 
 
 def needs_chain(token: str) -> bool:
@@ -185,7 +209,7 @@ def _refusal(error: Exception) -> TokenError:
     if isinstance(error, jwt.ImmatureSignatureError):
         return TokenError(Reason.NOT_YET_VALID, "its iat or nbf is in the future; check the clocks")
     if isinstance(error, jwt.InvalidIssuerError) or missing == "iss":
-        return TokenError(Reason.WRONG_ISSUER, "its iss is not the configured issuer")
+        return TokenError(Reason.WRONG_ISSUER, _WRONG_ISSUER)
     if isinstance(error, jwt.InvalidAudienceError) or missing == "aud":
         return TokenError(Reason.WRONG_AUDIENCE, "its aud is not a configured audience")
     if missing:

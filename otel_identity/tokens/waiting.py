@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from otel_identity import settings
 from otel_identity.errors import TokenError
+from otel_identity.tokens import loops
 from otel_identity.tokens.jwks import KeysPendingError
 from otel_identity.tokens.verifying import own_verifier
 
@@ -38,7 +39,7 @@ async def result_of(answer: T | Awaitable[T]) -> T:
         return answer
     if not _blocking.get():
         return await answer
-    if asyncio._get_running_loop() is None:
+    if loops.running() is None:
         return asyncio.run(_awaited(answer))
     if inspect.iscoroutine(answer):
         answer.close()
@@ -61,7 +62,7 @@ async def settle(check: Callable[[], Awaitable[T]]) -> T:
         if _blocking.get():
             fetch.result()
         else:
-            await asyncio.wrap_future(fetch)
+            await loops.wait_for(fetch)
     return await check()
 
 

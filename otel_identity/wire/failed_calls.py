@@ -6,7 +6,7 @@ from typing import Any
 from otel_identity import notices, settings
 from otel_identity.errors import RefusalError
 from otel_identity.hooks import Hook
-from otel_identity.hosts import origin_of
+from otel_identity.hosts import origin_of, path_of
 from otel_identity.tokens.delegation import services
 from otel_identity.wire import refusals
 from otel_identity.wire.headers import as_raw
@@ -56,7 +56,7 @@ def _read(read: RefusalReader, error: BaseException) -> Any:
 def _from_http(url: object, status: Any, headers: Any) -> RefusalError | None:
     """An application may make one of these errors itself, and leave out any part."""
     scheme, host, port = origin_of(str(url))
-    if not services.is_listed(settings.current(), host, port, scheme):
+    if not services.is_listed(settings.current(), host, port, scheme, path_of(str(url))):
         return None
     values = (value for name, value in as_raw(headers) if name == b"www-authenticate")
     return refusals.from_response(status, b", ".join(values).decode("latin-1"))

@@ -17,8 +17,9 @@ from otel_identity import (
 )
 from otel_identity.tokens.keys import public_jwk
 from otel_identity.wire.refusals import from_response
+from tests.delegation.test_shared_host import RECEIVERS, behind_a_gateway
 from tests.support.mesh import Mesh
-from tests.support.servers import Recorder, address, app_with
+from tests.support.servers import Recorder, address, app_with, wait_for
 from tests.support.tokens import assert_no_token, in_baggage, token_in
 
 
@@ -148,3 +149,31 @@ def test_a_bad_directory_or_key_fails_at_start_up(mesh, run_node):
         result = run_node("identity.js", **relay(mesh))
         assert result.returncode == 1
         assert cause in next(x for x in result.stderr.splitlines() if x.startswith("Error"))
+
+
+def test_it_reads_the_directory_and_its_key_again(mesh, tool, start_node):
+    node = start_node(**relay(mesh, NEXT_URL=f"{tool}/needs?scope=read"))
+    old = [each for each in mesh.entries if each["service"] in ("front", "relay")]
+    before = from_front(mesh)
+    mesh.add("front")
+    mesh.add("relay")
+    after = from_front(mesh)
+    with mesh.acting_as("tool"):
+        assert get(node.url, after).json()["next"][:2] == ["alice", ["front", "relay"]]
+        mesh.entries = [each for each in mesh.entries if each not in old]
+        mesh.save()
+        wait_for(lambda: get(node.url, before).status_code == 401)
+        mesh.path.write_text("{")
+        assert get(node.url, before).status_code == 401  # It has read that, and kept the last one.
+        assert get(node.url, after).json()["next"][:2] == ["alice", ["front", "relay"]]
+
+
+def test_it_finds_a_service_by_its_url_as_python_does(mesh, run_node):
+    behind_a_gateway(mesh)
+    code = f"""
+        import {{ parseDirectory }} from "./directory.js";
+        const {{ serviceAt }} = parseDirectory({mesh.path.read_text()});
+        console.log(JSON.stringify({[*RECEIVERS]}.map((url) => serviceAt(new URL(url)) ?? null)));
+    """
+    found = json.loads(run_node("--input-type=module", "-e", code).stdout)
+    assert dict(zip(RECEIVERS, found, strict=True)) == RECEIVERS

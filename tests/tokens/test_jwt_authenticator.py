@@ -72,7 +72,7 @@ def test_providers_claim_shapes(claims, options, expected):
         ({}, {"sub": {"id": 1}}),
         ({}, {"sub": None}),
         ({}, {"exp": None}),
-        ({}, {"scope": [1]}),
+        ({"claim_mapping": ClaimMapping(roles_claim="groups")}, {"groups": [1]}),
         ({}, {"roles": [f"{n:036}" for n in range(200)]}),
         ({}, {"padding": "x" * 33_000}),
     ],

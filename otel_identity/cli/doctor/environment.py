@@ -95,7 +95,7 @@ def _delegation(config: Settings) -> Iterator[Finding]:
     directory = services.source.current()
     for name in sorted({key.service for key in directory.keys}):
         keys = directory.keys_of(name)
-        hosts = sorted({host for key in keys for host in key.hosts})
+        hosts = sorted({host for key in keys for host in (*key.hosts, *key.urls)})
         commands = sorted({_command(words) for key in keys for words in key.commands})
         yield "service", f"{name}: {', '.join(hosts + commands) or 'no host or command'}"
     yield "own name", services.name

@@ -27,6 +27,7 @@ from otel_identity.inbound.middleware import Middleware
 from otel_identity.session.work import attached, bound_user
 from otel_identity.telemetry.shutdown import flushing
 from otel_identity.tokens.authenticator import bearer_schemes
+from otel_identity.tokens.authenticator_list import security_schemes
 from otel_identity.wire.headers import as_raw, is_mcp
 
 # If this layer is a framework that keeps its root path elsewhere, a function that reads it.
@@ -101,8 +102,8 @@ class AuthMiddleware(Middleware):
         await deny(scope, labelled, refusal)
 
     def _schemes(self) -> Mapping[str, Any]:
-        authenticator = self._policy.authenticator
-        return authenticator.security_schemes() if authenticator else bearer_schemes()
+        members = self._policy.authenticators
+        return security_schemes(members) if members else bearer_schemes()
 
 
 def _root_path_of(app: App) -> Callable[[], str]:

@@ -15,6 +15,7 @@ from opentelemetry.util.http import (
 from otel_identity.inbound.asgi import edge
 from otel_identity.inbound.asgi.protocol import App, Message, Receive, Scope, Send
 from otel_identity.session import runtime
+from otel_identity.tokens import credential_headers
 
 
 class ServerSpan:
@@ -31,7 +32,7 @@ class ServerSpan:
             self._inside_span,
             excluded_urls=get_excluded_urls("ASGI"),
             exclude_spans=["receive", "send"],
-            http_capture_headers_sanitize_fields=[*hidden, "authorization"],
+            http_capture_headers_sanitize_fields=[*hidden, *credential_headers.names],
         )
         stock.tracer = _ServerTracer(stock.tracer)
         # Beneath our own wrapper, which would only find that this request has been judged.

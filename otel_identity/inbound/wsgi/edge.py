@@ -27,7 +27,7 @@ from otel_identity.session.work import (
     context_with,
     current_binding,
 )
-from otel_identity.tokens import waiting
+from otel_identity.tokens import credential_headers, waiting
 from otel_identity.wire.failed_calls import as_refusal
 from otel_identity.wire.headers import IN_PROCESS_CALLER, SESSION_ID
 
@@ -102,8 +102,10 @@ def _bound_instead(caller: Caller, around: Caller) -> Binding | None:
 
     It is no credential itself, so a guard further in still asks about `around`.
     """
-    bearer = caller.by_name.get("authorization")
-    if caller.has_token or bearer not in (None, around.by_name.get("authorization")):
+    if caller.has_token or any(
+        caller.by_name.get(name) not in (None, around.by_name.get(name))
+        for name in credential_headers.names
+    ):
         return None
     current = current_binding()
     return None if current is around.verdict else current or ANONYMOUS
@@ -114,7 +116,7 @@ def _caller(environ: Environ, earlier: Request | None, around: Request | None) -
         earlier.caller.start_over()
         return earlier.caller
     in_process = environ.pop(IN_PROCESS_CALLER, None)
-    return Caller([], around.caller.verdict if around else in_process)
+    return Caller([], around.caller.verdict, is_mounted=True) if around else Caller([], in_process)
 
 
 def deny(

@@ -16,6 +16,7 @@ from otel_identity.extension import patcher, versions
 from otel_identity.integrations._a2a import is_rejection, owner
 from otel_identity.session.users import get_user_id
 from otel_identity.session.work import Block, inherited_binding
+from otel_identity.tokens import credential_headers
 from otel_identity.wire import last_responses, refusals
 from otel_identity.wire.failed_calls import as_refusal
 
@@ -82,7 +83,8 @@ class _ContextBuilder(DefaultServerCallContextBuilder):
             return call_context(request, _Owner())
         context = super().build(request)
         # The context stays with the task for as long as that is active, and has a full repr.
-        context.state["headers"].pop("authorization", None)
+        for name in credential_headers.names:
+            context.state["headers"].pop(name, None)
         context.user = _Owner()
         return context
 

@@ -18,6 +18,7 @@ from otel_identity.session.users import get_identity
 from otel_identity.session.work import Block
 from otel_identity.telemetry.redaction import scrub
 from otel_identity.tokens import seals, waiting
+from otel_identity.tokens.authenticator_list import security_schemes
 
 HAS_SNAPSHOTS = ">=3.4"  # Without them, a task has no place for a seal.
 
@@ -153,8 +154,8 @@ def _job_id(task_id: str) -> str:
 def _without_credentials(headers: Mapping[str, str]) -> dict[str, str]:
     """By its name, by its look, or because the authenticator's security schemes name it."""
     arrival = serving.current.get()
-    authenticator = arrival and arrival.caller.policy and arrival.caller.policy.authenticator
-    declared = str(authenticator.security_schemes()).lower() if authenticator else ""
+    policy = arrival.caller.policy if arrival else None
+    declared = str(security_schemes(policy.authenticators)).lower() if policy else ""
     return {
         name: value
         for name, value in headers.items()

@@ -11,6 +11,7 @@ from grpc import aio
 from otel_identity.errors import RefusalError
 from otel_identity.integrations.grpc import _status
 from otel_identity.integrations.grpc._target import Target
+from otel_identity.tokens.delegation.services import until_directory_is_usable
 
 
 def aio_client_interceptors(target: str) -> list[aio.ClientInterceptor]:
@@ -25,6 +26,7 @@ class _Interceptor:
         self._target = target
 
     async def _intercept(self, continuation: Any, details: Any, request: Any) -> Any:
+        await until_directory_is_usable()
         try:
             metadata, sending = self._target.prepare(details.metadata)
         except RefusalError as refusal:

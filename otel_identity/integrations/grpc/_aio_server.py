@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import aclosing, asynccontextmanager
 from typing import Any
 
@@ -16,7 +16,7 @@ from otel_identity.wire.failed_calls import as_refusal
 
 
 def aio_server_interceptor(
-    authenticator: Authenticator | None = None,
+    authenticator: Authenticator | Sequence[Authenticator] | None = None,
     *,
     require_auth: bool | None = True,
     callers: Iterable[str] | None = None,

@@ -1,7 +1,7 @@
 """The server's end, for handlers that block."""
 
 import functools
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
 from typing import Any
@@ -16,7 +16,7 @@ from otel_identity.wire.failed_calls import as_refusal
 
 
 def server_interceptor(
-    authenticator: Authenticator | None = None,
+    authenticator: Authenticator | Sequence[Authenticator] | None = None,
     *,
     require_auth: bool | None = True,
     callers: Iterable[str] | None = None,

@@ -13,6 +13,7 @@ from otel_identity.outbound import caching, exporters, redirects
 from otel_identity.outbound.bodies import Blanker
 from otel_identity.outbound.guard import Destination
 from otel_identity.outbound.tracing import with_trace
+from otel_identity.tokens.delegation.services import until_directory_is_usable
 
 
 def guard_pool(send: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -27,6 +28,7 @@ def guard_pool(send: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 def guard_async_pool(send: Callable[[Any, Any], Awaitable[Any]]) -> Callable[[Any, Any], Any]:
     async def wrapper(pool: Any, request: Any) -> Any:
+        await until_directory_is_usable()
         destination = _prepare(pool, request)
         response = await send(pool, request)
         _note_response(destination, response)
@@ -65,7 +67,7 @@ def _prepare(pool: Any, request: Any) -> Destination:
     url = request.url
     scheme, host = url.scheme.decode("latin-1"), url.host.decode("latin-1")
     proxy = None if scheme in TLS_SCHEMES else _proxy_of(pool)
-    destination = Destination(scheme, host, url.port, proxy)
+    destination = Destination(scheme, host, url.port, proxy, url.target.decode("latin-1"))
     headers = request.headers
     if exporters.is_exporting(headers):
         request.headers = destination.exporters_headers(headers)

@@ -21,6 +21,7 @@ from otel_identity.session.binding import Binding
 from otel_identity.session.work import ENDLESS, Block, BoundUser, State, bound_user, current_binding
 from otel_identity.tokens.authenticator import names_a_session
 from otel_identity.tokens.claim_mapping import ClaimMapping
+from otel_identity.tokens.verifying import NEEDS_CHAIN, needs_chain
 from otel_identity.wire import baggage, peer
 
 
@@ -137,6 +138,9 @@ async def _from_http(request: Any, options: Options) -> Arrival:
 
 async def _accept_servers_auth(caller: Caller, token: Any, mapping: ClaimMapping) -> None:
     named = names_a_session(caller.by_name)
+    if needs_chain(str(getattr(token, "token", ""))):
+        caller.refuse(TokenError(Reason.MISSING_CHAIN, NEEDS_CHAIN))
+        return
     try:
         await caller.accept(access.to_identity(token, mapping, names_a_session=named))
     except IdentityError as error:

@@ -1,29 +1,32 @@
 """The directory: each service's public keys, and where it is found."""
 
+import difflib
 import json
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 import jwt
 
-from otel_identity import limits
+from otel_identity import limits, notices
 from otel_identity.errors import ConfigurationError
-from otel_identity.hosts import HostList, precision
-from otel_identity.tokens import jwk_text
+from otel_identity.tokens import jwk_text, key_layers
+from otel_identity.tokens.delegation.addresses import Addresses
 from otel_identity.tokens.keys import Key, algorithms_for
 
 SETTING = "OTEL_IDENTITY_SERVICES"
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
+_MEMBERS = ("service", "hosts", "urls", "commands", "jobs")
+_JWK_MEMBERS = {"kty", "kid", "use", "key_ops", "alg", "ext", "crv", "x", "y", "n", "e"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ServiceKey(Key):
     service: str
     hosts: tuple[str, ...] = ()
+    urls: tuple[str, ...] = ()
     commands: tuple[tuple[str, ...], ...] = ()
     workers: tuple[str, ...] = ()  # for whom it may seal jobs, itself first; empty if it may not
     entry: str = field(default="", repr=False)
@@ -36,21 +39,19 @@ class Directory:
         self.keys = frozenset(keys)
         self.by_thumbprint: dict[str | None, ServiceKey] = {}
         self._by_service: dict[str, list[ServiceKey]] = {}
-        hosts: dict[object, tuple[tuple[int, ...], HostList, str]] = {}
+        self.addresses = Addresses(SETTING)
         commands: dict[tuple[str, ...], str] = {}
         for key in sorted(self.keys, key=lambda each: each.entry):
             name = key.service
             self._by_service.setdefault(name, []).append(key)
             _claim("one key", self.by_thumbprint.setdefault(key.thumbprint, key).service, name)
             for host in key.hosts:
-                entry = HostList(f"{SETTING}, for {name},", [host])
-                owner = hosts.setdefault(entry.addresses(), (precision(host), entry, name))
-                _claim(f"the host {host}", owner[2], name)
+                self.addresses.add_host(name, host)
+            for url in key.urls:
+                self.addresses.add_url(name, url)
             for words in key.commands:
                 _claim(f"the command {words[0]}", commands.setdefault(words, name), name)
-        self._hosts = sorted(hosts.values(), key=lambda each: each[0], reverse=True)
         self._commands = sorted(commands.items(), key=lambda each: len(each[0]), reverse=True)
-        self.service_at = lru_cache(maxsize=1024)(self._service_at)
 
     def keys_of(self, service: str) -> Sequence[ServiceKey]:
         return self._by_service.get(service, ())
@@ -58,16 +59,10 @@ class Directory:
     def service_run_by(self, words: tuple[str, ...]) -> str | None:
         return next((name for start, name in self._commands if words[: len(start)] == start), None)
 
-    def _service_at(self, host: str, port: int | None, scheme: str) -> str | None:
-        """The most exact entry wins, and one that demands TLS does not give way to a wider one."""
-        for _, entry, name in self._hosts:
-            if entry.matches(host, port, "https"):
-                return name if entry.matches(host, port, scheme) else None
-        return None
-
 
 def entries_in(data: str | bytes) -> list[dict[str, Any]]:
-    entries = jwk_text.entries(SETTING, data)
+    found = (jwk_text.entries(SETTING, layer.text) for layer in key_layers.layers(data))
+    entries = next((each for each in found if each is not None), None)
     if entries is None:
         raise ConfigurationError(
             f"{SETTING} is not a directory of services. Make one with `otel-identity service add`."
@@ -107,16 +102,28 @@ def _key(entry: Mapping[str, Any], text: str) -> ServiceKey:
         commands = ((),)
     if not all(commands):
         raise _bad(name, "a command that is empty, or is not quoted as for a shell")
+    _warn_of_unknown_members(entry, name)
     return ServiceKey(
         usual[0],
         None,
         public,
         service=name,
         hosts=_strings(entry, name, "hosts"),
+        urls=_strings(entry, name, "urls"),
         commands=commands,
         workers=_workers(entry, name),
         entry=text,
     )
+
+
+def _warn_of_unknown_members(entry: Mapping[str, Any], name: str) -> None:
+    """Not an error, because a later release may write a member that this one does not know."""
+    for member in map(str, entry.keys() - _JWK_MEMBERS - {*_MEMBERS}):
+        if not member.startswith("x5"):  # a certificate, or its thumbprint or URL
+            close = difflib.get_close_matches(member.lower(), _MEMBERS, n=1)
+            hint = f' Did you mean "{close[0]}"?' if close else ""
+            text = "%s has, for %s, the unknown member %.64a, which has no effect.%s"
+            notices.warn_once(f"member {name} {member}", text, SETTING, name, member, hint)
 
 
 def _workers(entry: Mapping[str, Any], name: str) -> tuple[str, ...]:

@@ -36,10 +36,11 @@ class LinkSigner:
         """Raises ChainTooLongError, or ConfigurationError if our key is no longer listed."""
         key, now, link = own_services(config).own_key()[0], time.time(), None
         if self._last is not None:
-            link, credential, renew_at = self._last
-            if link.chain is not chain or link.key is not key or now >= link.renew_at:
+            link, credential, signed_at = self._last
+            is_due = not signed_at - 1 <= now < link.renew_at  # The clock may be stepped back.
+            if link.chain is not chain or link.key is not key or is_due:
                 link = None
-            elif now < renew_at:
+            elif now < signed_at + PROOF_LIFETIME / 2:
                 return credential
         names = {"iss": own_services(config).name, "aud": self._receiver}
         link = link or _link(config, key, token, chain, {**names, **rights(chain, user)})
@@ -48,7 +49,7 @@ class LinkSigner:
         )
         credential = Chained(token, SEPARATOR.join((*chain.links, link.text, proof)))
         check_room(len(chain.links) + 1, credential)
-        self._last = link, credential, now + PROOF_LIFETIME / 2
+        self._last = link, credential, now
         return credential
 
 

@@ -82,7 +82,7 @@ class ChainVerifier:
 
     def _with_directory(self, check: Callable[[Directory], T]) -> T:
         source = self._services.source
-        directory = source.current()
+        directory = source.without_waiting()
         try:
             return check(directory)
         except BadChainError as error:
@@ -130,7 +130,7 @@ class ChainVerifier:
         return expires_at, proof.key
 
     def _still_holds(self, known: _Known) -> bool:
-        listed = self._services.source.current().keys
+        listed = self._services.source.without_waiting().keys
         return known.keys <= listed and self._keyring.holds(known.token_key)
 
     def _check_expiry(self, known: _Known) -> None:

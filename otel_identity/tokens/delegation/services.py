@@ -5,16 +5,18 @@ import time
 from functools import lru_cache
 from pathlib import Path
 
-from otel_identity import notices
+from otel_identity import notices, settings
 from otel_identity.errors import ConfigurationError
 from otel_identity.forks import cached_property
 from otel_identity.settings import Settings
+from otel_identity.tokens import loops
 from otel_identity.tokens.delegation.directory import SETTING, Directory, ServiceKey
 from otel_identity.tokens.delegation.sources import DirectoryFile, DirectoryURL
 from otel_identity.tokens.keyring import Keyring, own_keyring
 from otel_identity.tokens.keys import Key
 
 _KEY = "OTEL_IDENTITY_SERVICE_KEY_FILE"
+_fetched: dict[object, "Services"] = {}
 
 
 class Services:
@@ -29,6 +31,11 @@ class Services:
         )
         self._last_key: Key | None = None
         self._next_key: tuple[Key, float] | None = None  # and when it starts to sign
+
+    def adopt(self, config: Settings) -> None:
+        """Go on under new settings that name the same directory. Raises ConfigurationError."""
+        _check_keys_differ(config, self.source.without_waiting())
+        self._config = config
 
     @cached_property
     def name(self) -> str:
@@ -84,17 +91,43 @@ class Services:
         return Keyring(dataclasses.replace(self._config.keys, **only_ours))  # type: ignore[arg-type]
 
     def _check(self, directory: Directory) -> None:
-        for thumbprint in own_keyring(self._config).thumbprints():
-            if listed := directory.by_thumbprint.get(thumbprint):
-                raise ConfigurationError(
-                    f"The key of {listed.service} in {SETTING} is also a JWT_* key, so that "
-                    "service could sign for any user. Give the service a key of its own."
-                )
+        _check_keys_differ(self._config, directory)
+
+
+def _check_keys_differ(config: Settings, directory: Directory) -> None:
+    for thumbprint in own_keyring(config).thumbprints():
+        if listed := directory.by_thumbprint.get(thumbprint):
+            raise ConfigurationError(
+                f"The key of {listed.service} in {SETTING} is also a JWT_* key, so that "
+                "service could sign for any user. Give the service a key of its own."
+            )
 
 
 @lru_cache(maxsize=1)
 def own_services(config: Settings) -> Services:
-    return Services(config)
+    """Another `instrument()` keeps a directory that was fetched, which an outage would need."""
+    if config.delegation is None or isinstance(config.delegation.directory, Path):
+        return Services(config)
+    keys = config.keys
+    source = config.delegation, keys.jwks_timeout, keys.jwks_refresh, keys.jwks_max_stale
+    if kept := _fetched.get(source):
+        kept.adopt(config)
+        return kept
+    services = Services(config)
+    _fetched.clear()
+    _fetched[source] = services
+    return services
+
+
+def forget_fetched_directory() -> None:
+    _fetched.clear()
+
+
+async def until_directory_is_usable() -> None:
+    """For async clients, before the guard looks up a host."""
+    config = settings.current()
+    if config.delegation is not None and (fetch := own_services(config).source.needed_fetch()):
+        await loops.wait_for(fetch)
 
 
 def check_settings(config: Settings, *, require_keys: bool = True) -> None:
@@ -105,12 +138,16 @@ def check_settings(config: Settings, *, require_keys: bool = True) -> None:
         _ = own_services(config).name
 
 
-def service_at(config: Settings, host: str, port: int | None, scheme: str = "") -> str | None:
+def service_at(
+    config: Settings, host: str, port: int | None, scheme: str = "", path: str = ""
+) -> str | None:
     if config.delegation is None:
         return None
-    return own_services(config).source.current().service_at(host, port, scheme)
+    return own_services(config).source.current().addresses.service_at(host, port, scheme, path)
 
 
-def is_listed(config: Settings, host: str, port: int | None, scheme: str = "") -> bool:
+def is_listed(
+    config: Settings, host: str, port: int | None, scheme: str = "", path: str = ""
+) -> bool:
     """Whether the directory or any setting names this host, which makes its refusals ours."""
-    return config.lists(host, port, scheme) or service_at(config, host, port, scheme) is not None
+    return config.lists(host, port, scheme) or bool(service_at(config, host, port, scheme, path))

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -11,12 +12,14 @@ from otel_identity.errors import ConfigurationError
 from otel_identity.settings import KeySettings, KeySource
 from otel_identity.tokens import jwks, key_text
 from otel_identity.tokens.delegation.directory import SETTING, Directory, entries_in, parse
-from otel_identity.tokens.documents import BadReplyError
+from otel_identity.tokens.documents import BadReplyError, in_a_download
 from otel_identity.tokens.keyring import REREAD_FILES_EVERY
 from otel_identity.tokens.keys import Key
 
 Check = Callable[[Directory], None]
 _EMPTY = Directory(())
+# For this long after a failed fetch, calls do not wait for the next: the server is likely down.
+_KNOWN_TO_BE_DOWN = 60.0
 
 
 class DirectoryFile:
@@ -35,6 +38,12 @@ class DirectoryFile:
 
     def current(self) -> Directory:
         return self._directory if time.monotonic() < self._reread_at else self.look_again()
+
+    def without_waiting(self) -> Directory:
+        return self.current()
+
+    def needed_fetch(self) -> Future[None] | None:
+        return None
 
     def look_again(self) -> Directory:
         """For a key that may be newer than our copy."""
@@ -73,12 +82,26 @@ class DirectoryURL(jwks.RemoteKeys):
             )
 
     def current(self) -> Directory:
+        """Async code awaits `needed_fetch` first, so that this does not stop its loop."""
+        if fetch := self.needed_fetch():
+            fetch.result()
+        return self.without_waiting()
+
+    def without_waiting(self) -> Directory:
         return self._directory if self._usable() else _EMPTY
+
+    def needed_fetch(self) -> Future[None] | None:
+        """After a long idle time our copy is too old to use, and a call must wait for this."""
+        as_of, now = self._fetched_at, time.monotonic()
+        if now - as_of <= self._settings.jwks_max_stale or in_a_download.get():
+            return None
+        is_down = self._failed_at > max(as_of, now - _KNOWN_TO_BE_DOWN)
+        return None if is_down else self.refresh(as_of)
 
     def look_again(self) -> Directory:
         """Raises KeysPendingError on an event loop."""
         self._wait_for(self.refresh(self._fetched_at, ("", None)))
-        return self.current()
+        return self.without_waiting()
 
     def refresh_soon(self) -> None:
         self.refresh(self._fetched_at, ("", None))

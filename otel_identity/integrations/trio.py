@@ -1,0 +1,39 @@
+"""trio: a request that waits for keys does not stop the loop."""
+
+import sys
+from concurrent.futures import Future
+from contextlib import suppress
+
+from otel_identity.extension.declarations import BuiltIn
+from otel_identity.tokens.loops import OTHER_LOOPS, Wait
+
+
+def _if_running() -> Wait | None:
+    try:
+        sys.modules["trio"].lowlevel.current_task()
+    except (RuntimeError, AttributeError, KeyError):  # Another thread may still be importing it.
+        return None
+    return _wait
+
+
+async def _wait(fetch: Future[None]) -> None:
+    trio = sys.modules["trio"]
+    done, loop = trio.Event(), trio.lowlevel.current_trio_token()
+
+    def wake(_fetch: Future[None]) -> None:
+        with suppress(trio.RunFinishedError):
+            loop.run_sync_soon(done.set)
+
+    fetch.add_done_callback(wake)
+    await done.wait()
+
+
+INTEGRATIONS = [
+    BuiltIn(
+        "trio",
+        distribution="trio",
+        tested=">=0.30",
+        doctor=None,
+        hooks=[OTHER_LOOPS.answer(_if_running)],
+    )
+]

@@ -1,0 +1,87 @@
+"""Several authenticators at one edge. A single one is a list of one."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+from otel_identity import notices
+from otel_identity.errors import ConfigurationError, Reason, TokenError
+from otel_identity.identity import Identity
+from otel_identity.tokens import authenticator, credential_headers
+from otel_identity.tokens.authenticator import Authenticator
+from otel_identity.tokens.jwks import KeysPendingError
+from otel_identity.tokens.jwt_authenticator import JWTAuthenticator
+from otel_identity.tokens.verifying import unverified_issuer
+
+OneOrMore: TypeAlias = Authenticator | Sequence[Authenticator]
+
+# These say no more than "it is not mine", so another authenticator's reason is the better one.
+_VAGUE = (Reason.WRONG_ISSUER, Reason.INVALID_CREDENTIAL, Reason.MALFORMED)
+_SAME_PREFIX = (
+    "The issuers %s and %s have the same id_prefix, so a user of one could have the id of a user "
+    "of the other. Give each its own, with ClaimMapping(id_prefix=)."
+)
+
+
+def checked(given: OneOrMore | None) -> tuple[Authenticator, ...]:
+    if given is None:
+        return ()
+    is_list = isinstance(given, Sequence) and not isinstance(given, Authenticator)
+    members: tuple[Any, ...] = (*given,) if is_list else (given,)  # type: ignore[misc]
+    if not members:
+        raise ConfigurationError("The list of authenticators is empty. Pass None to have none.")
+    if not all(isinstance(each, Authenticator) for each in members):
+        raise TypeError("An authenticator needs authenticate() and security_schemes().")
+    first_with_prefix: dict[str, tuple[str, ...]] = {}
+    for each in members:
+        if issuers := _issuers(each):
+            first = first_with_prefix.setdefault(each._mapping.id_prefix, issuers)
+            if {*first} != {*issuers}:
+                names = ", ".join(first), ", ".join(issuers)
+                notices.warn_once(f"same prefix {names}", _SAME_PREFIX, *names)
+    return members
+
+
+async def identify(members: Sequence[Authenticator], headers: Mapping[str, str]) -> Identity | None:
+    """The first identity that one of them gives. Raises TokenError if they only refuse."""
+    if len(members) == 1:
+        return await authenticator.run(members[0], headers)
+    owners, refusals = _owners(members, headers), []
+    for member in members:
+        hidden = [name for name, those in owners.items() if member not in those]
+        shown = {name: value for name, value in headers.items() if name not in hidden}
+        try:
+            if identity := await authenticator.run(member, shown):
+                return identity
+        except KeysPendingError:
+            raise  # Or the answer would depend on how fast the keys come.
+        except TokenError as error:
+            refusals.append(error)
+    if refusals:
+        raise min(refusals, key=lambda error: error.reason in _VAGUE)
+    return None
+
+
+def security_schemes(members: Sequence[Authenticator]) -> dict[str, Any]:
+    """Where two give one name to different schemes, the later gets a number."""
+    merged: dict[str, Any] = {}
+    for number, member in enumerate(members, 1):
+        for name, scheme in member.security_schemes().items():
+            merged[name if merged.get(name, scheme) == scheme else f"{name}_{number}"] = scheme
+    return merged
+
+
+def _owners(
+    members: Sequence[Authenticator], headers: Mapping[str, str]
+) -> dict[str, list[Authenticator]]:
+    """For each header whose JWT names an issuer of the list, the only ones that may see it."""
+    owners = {}
+    for name in credential_headers.names:
+        if token := credential_headers.token_in(headers, name):
+            issuer = unverified_issuer(token)
+            if those := [each for each in members if issuer in _issuers(each)]:
+                owners[name] = those
+    return owners
+
+
+def _issuers(member: Authenticator) -> tuple[str, ...]:
+    return member._issuers if isinstance(member, JWTAuthenticator) else ()

@@ -1,0 +1,27 @@
+"""On trio, a request that waits for the provider's keys does not stop the others."""
+
+import trio
+
+from otel_identity import JWTAuthenticator, caller_from
+from tests.support.provider import Provider
+from tests.support.tokens import bearer
+
+
+def test_the_loop_runs_while_keys_are_fetched(serve, monkeypatch):
+    monkeypatch.setenv("JWT_JWKS_TIMEOUT", "20")
+    provider, users = Provider(), []
+    provider.open.clear()
+    authenticator = JWTAuthenticator(jwks_url=serve(provider))
+
+    async def request():
+        async with caller_from(bearer(provider.token()), authenticator=authenticator) as user:
+            users.append(user.user_id)
+
+    async def main():
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(request)
+            await trio.sleep(0.1)
+            provider.open.set()  # A blocked loop would get here only after the time-out.
+
+    trio.run(main)
+    assert users == ["alice"]

@@ -1,0 +1,147 @@
+"""No key of a pair is taken for a secret, and no comment is a secret, issuer or audience."""
+
+import base64
+import gzip
+import html
+import itertools
+import json
+import random
+from urllib.parse import quote, quote_plus
+
+import pytest
+from cryptography.hazmat.primitives.serialization import (
+    Encoding,
+    PublicFormat,
+    load_pem_private_key,
+)
+
+from otel_identity import (
+    ConfigurationError,
+    JWTAuthenticator,
+    create_token,
+    decode_token,
+    instrument,
+)
+from otel_identity.tokens.key_generation import new_pair
+from otel_identity.tokens.keys import public_jwk
+from tests.support.tokens import bearer, foreign
+
+SECRET = "0123456789abcdef" * 3
+ENCODINGS = {
+    "base64": base64.b64encode,
+    "base64 in lines": base64.encodebytes,
+    "base64url": lambda data: base64.urlsafe_b64encode(data).rstrip(b"="),
+    "base32": base64.b32encode,
+    "base85": base64.b85encode,
+    "hex": lambda data: data.hex().encode(),
+    "hex with colons": lambda data: data.hex(":").upper().encode(),
+    "0x": lambda data: b"0x" + data.hex().encode(),
+    "gzip": lambda data: gzip.compress(data, mtime=0),
+}
+FOR_TEXT = {
+    "percent": lambda data: quote(data, safe="").encode(),
+    "form": lambda data: quote_plus(data).encode(),
+    "html": lambda data: html.escape(data.decode()).replace("\n", "&#10;").encode(),
+    "json": lambda data: json.dumps(data.decode()).replace("/", "\\/").encode(),
+    "utf-16": lambda data: data.decode().encode("utf-16"),
+}
+
+
+@pytest.fixture(scope="module", params=["RS256", "ES256", "EdDSA"])
+def pair(request):
+    return request.param, load_pem_private_key(new_pair(request.param)[0].encode(), None)
+
+
+def forms_of(algorithm, private):
+    public = private.public_key()
+    return {
+        "PEM": public.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo),
+        "DER": public.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo),
+        "JWK": json.dumps(public_jwk(algorithm, public)).encode(),
+        "SSH": public.public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH),
+    }
+
+
+def encoded(data, chance):
+    """In one to three encodings, and their names."""
+    names = []
+    for _ in range(chance.randint(1, 3)):
+        choices = ENCODINGS | (FOR_TEXT if data.isascii() else {})
+        names.append(chance.choice(sorted(choices)))
+        data = choices[names[-1]](data)
+    return (data.decode() if data.isascii() else data), names
+
+
+def test_a_public_key_is_never_a_secret_however_it_is_encoded(pair):
+    chance = random.Random(pair[0])
+    for form, data in 40 * [*forms_of(*pair).items()]:
+        value, names = encoded(data, chance)
+        try:
+            authenticator = JWTAuthenticator(value, algorithms=["HS256"])
+        except ConfigurationError:
+            continue
+        pytest.fail(f"{form} in {names} became the secret of {authenticator}")
+
+
+def test_it_is_read_as_that_key_in_any_two_encodings(pair):
+    algorithm, private = pair
+    token, forms = bearer(foreign(private, algorithm)), forms_of(*pair)
+    for form, first, second in itertools.product(["PEM", "DER", "JWK"], ENCODINGS, ENCODINGS):
+        value = ENCODINGS[second](ENCODINGS[first](forms[form]))
+        assert JWTAuthenticator(value).authenticate(token).user_id == "alice", (form, first, second)
+
+
+@pytest.mark.parametrize(
+    "around", ["{}", "base64:{}", "b'{}'", SECRET + ",{}", "{:.50}"], ids="abcde"
+)
+@pytest.mark.parametrize("name", ["JWT_SECRET", "JWT_VERIFY_SECRETS"])
+def test_nor_is_it_one_when_cut_short_or_among_other_text(pair, name, around, monkeypatch):
+    monkeypatch.setenv(name, around.format(base64.b64encode(forms_of(*pair)["DER"]).decode()))
+    with pytest.raises(ConfigurationError, match="never used as a shared secret"):
+        instrument()
+
+
+def test_a_bare_point_and_an_xml_key_are_no_secrets():
+    public = load_pem_private_key(new_pair("ES256")[0].encode(), None).public_key()
+    point = public.public_bytes(Encoding.X962, PublicFormat.UncompressedPoint)
+    for value in (point.hex(), f"<RSAKeyValue><Modulus>{SECRET}</Modulus></RSAKeyValue>"):
+        with pytest.raises(ConfigurationError, match="never used as a shared secret"):
+            JWTAuthenticator(value)
+
+
+def test_a_random_secret_is_used_as_it_is_written():
+    chance = random.Random(1)
+    for name in 100 * ["base64", "base64url", "base32", "hex"]:
+        secret = ENCODINGS[name](chance.randbytes(chance.choice([32, 33, 48, 64, 65]))).decode()
+        assert JWTAuthenticator(secret).authenticate(bearer(foreign(secret))).user_id == "alice"
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "   # required: make one with otel-identity keygen",
+        "# required: make one with otel-identity keygen",
+        " #required-make-one-with-otel-identity-keygen",
+        f"{SECRET}\t# the same in every service",
+        f'"{SECRET}" # not "{SECRET}"',
+    ],
+)
+@pytest.mark.parametrize(
+    "name",
+    "JWT_SECRET JWT_VERIFY_SECRETS JWT_ISSUER JWT_AUDIENCE OTEL_IDENTITY_USER_HASH_KEY".split(),
+)
+def test_a_comment_fails_at_start_up_and_the_error_does_not_quote_it(name, value, monkeypatch):
+    monkeypatch.setenv(name, value)
+    with pytest.raises(ConfigurationError, match=f"{name} has a comment") as caught:
+        instrument()
+    assert SECRET not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("value", "secret"),
+    [(f"#{SECRET}", None), (f"{SECRET}#1", None), (f"'{SECRET} # 1'", f"{SECRET} # 1")],
+)
+def test_a_hash_sign_may_still_be_part_of_a_secret(value, secret, monkeypatch):
+    monkeypatch.setenv("JWT_SECRET", value)
+    assert decode_token(foreign(secret or value))["sub"] == "alice"
+    assert decode_token(create_token("bob", "s"))["sub"] == "bob"
