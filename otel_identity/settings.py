@@ -20,7 +20,7 @@ from otel_identity.identity import Identity
 
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
 
-_COMMENT = re.compile(r"\s#|^#.*\s\S")
+_COMMENT = re.compile(r"""\s#|#[^\S\n]+\S|^(#|\s*;\s|\s*//\s).*\s\S|^\s*("[^"]*"|'[^']*')#""")
 _QUOTED = re.compile(r"""\s*(("[^"]*"|'[^']*')[\s,]*)+""")
 
 KeyForm = Literal["secret", "secrets", "private", "public", "any"]
@@ -251,18 +251,19 @@ def _key_variables() -> Iterable[KeySource]:
             yield KeySource(name, form, value)
 
 
-def refuse_comment(name: str, value: str) -> None:
+def refuse_comment(name: str, value: str, *, is_random: bool = True) -> None:
     """Docker and systemd keep what follows `#` in an env file, where a shell would drop it."""
-    if _COMMENT.search(value) and not _QUOTED.fullmatch(value):
+    is_comment = _COMMENT.search(value) or (value.startswith("#") and not is_random)
+    if is_comment and not _QUOTED.fullmatch(value):
         raise ConfigurationError(
-            f"{name} has a comment in it, from a # on. Docker and systemd keep a comment that "
+            f"{name} has a comment in it. Docker and systemd keep a comment that "
             "follows a value in an env file, so put it on a line of its own. If the # belongs to "
-            "the value, put the value in quotes."
+            "the value, put the value in quotes, or pass a key as bytes."
         )
 
 
-def _uncommented(name: str) -> str | None:
-    refuse_comment(name, os.environ.get(name, ""))
+def _uncommented(name: str, *, is_random: bool = False) -> str | None:
+    refuse_comment(name, os.environ.get(name, ""), is_random=is_random)
     return _text(name)
 
 
@@ -356,7 +357,11 @@ def _commands(argument: Iterable[str] | None) -> tuple[tuple[str, ...], ...]:
 
 
 def _user_hash_key(argument: str | None) -> bytes | None:
-    text = _uncommented("OTEL_IDENTITY_USER_HASH_KEY") if argument is None else argument
+    text = (
+        _uncommented("OTEL_IDENTITY_USER_HASH_KEY", is_random=True)
+        if argument is None
+        else argument
+    )
     if text is None:
         return None
     key = os.fsencode(text)

@@ -54,13 +54,14 @@ export function hostOwners(setting, hosts, urls = []) {
 function readings(path) {
   const withSlashes = unescape(path).split(/[/\\]/);
   const plain = path.split("/").map((segment) => unescape(segment).replaceAll("/", "%2F"));
-  return [plain, withSlashes, withSlashes.map((segment) => segment.split(";")[0])].map((all) => {
+  const merged = [plain, withSlashes, withSlashes.map((segment) => segment.split(";")[0])];
+  return [...merged.map((all) => all.filter(Boolean)), plain.slice(1)].map((all) => {
     const kept = [];
     for (const segment of all) {
       if (segment === "..") kept.pop();
-      else if (segment && segment !== ".") kept.push(segment);
+      else if (segment !== ".") kept.push(segment);
     }
-    return ["", ...kept, ""].join("/");
+    return ["", ...kept.filter(Boolean), ""].join("/");
   });
 }
 

@@ -27,6 +27,8 @@ from otel_identity.session.work import (
 from otel_identity.wire import propagator, refusals
 from otel_identity.wire.headers import RawHeaders, is_mcp
 
+ENVIRON_KEY = "otel_identity.request"  # where a WSGI environ has its request
+
 
 class Stage(IntEnum):
     OPEN = 0

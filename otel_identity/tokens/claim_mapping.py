@@ -10,7 +10,7 @@ from otel_identity.errors import ConfigurationError, IdentityError
 from otel_identity.identity import Identity, IdentityTooLargeError
 from otel_identity.tokens import kinds
 
-_NOT_HELD = (None, False, "", "false")
+_NOT_HELD: tuple[object, ...] = (None, False, "", "false", "False", [])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +75,8 @@ class ClaimMapping:
 
     def _roles(self, claims: Mapping[str, Any]) -> list[str]:
         value = find(claims, self.roles_claim)
-        if isinstance(value, Mapping):  # Zitadel's. `{"admin": false}` grants nothing.
+        if isinstance(value, Mapping) and not isinstance(value.get("value"), str):
+            # Zitadel's. `{"admin": false}` grants nothing.
             return _strings([name for name, held in value.items() if held not in _NOT_HELD])
         # RFC 9068 takes its roles from SCIM, where each is an object.
         names = [each.get("value") if isinstance(each, Mapping) else each for each in _list(value)]

@@ -62,13 +62,16 @@ class RemoteKeys:
     def holds(self, key: Key) -> bool:
         return key in self._usable()
 
-    def find(self, algorithm: str, kid: str | None) -> list[Key]:
+    def find(self, algorithm: str, kid: str | None, *, may_fetch: bool = True) -> list[Key]:
         """The keys that fit a token's header. If there are none, fetch again and look again."""
         as_of = self._fetched_at
         if found := _matching(self._usable(), algorithm, kid):
             return found
-        self._wait_for(self.refresh(as_of, (algorithm, kid)))
+        self._wait_for(self.refresh(as_of, (algorithm, kid)) if may_fetch else self._under_way())
         return _matching(self._usable(), algorithm, kid)
+
+    def _under_way(self) -> Future[None] | None:
+        return self._fetch if self._pid == os.getpid() else None
 
     def _wait_for(self, fetch: Future[None] | None) -> None:
         if fetch is not None:

@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
-from urllib.parse import unquote, unquote_plus
+from urllib.parse import unquote_to_bytes
 
 from otel_identity.tokens import key_text
 
@@ -22,7 +22,9 @@ _MOST_BYTES = 1024 * 1024
 _SHORTEST_KEY = 32
 _BLANKS = re.compile(r"\s|\\{1,2}[rn]")
 _BETWEEN_BYTES = re.compile(r"0x|\\x|[\s:,-]", re.IGNORECASE)
-_ESCAPE = re.compile(r"\\(?:u00|x)([0-9a-fA-F]{2})|\\([/\\\"])")
+_ESCAPE = re.compile(r"""\\(?:u00|x)([0-9a-fA-F]{2})|\\([/\\"'nrt])""")
+_ESCAPED = {"n": "\n", "r": "\r", "t": "\t"}
+_NUMBERS = re.compile(r"\[[-\d\s,]+\]")
 _LONG_WORD = re.compile(r"[\w+/%-]{40,}")
 
 
@@ -91,9 +93,25 @@ def _from_ascii85(text: str) -> bytes:
     return base64.a85decode(text, adobe=text.endswith("~>"))
 
 
-def _from_escapes(text: str) -> str:
-    """As in a JSON string."""
-    return _ESCAPE.sub(lambda match: match[2] or chr(int(match[1], 16)), text)
+def _from_escapes(text: str) -> bytes:
+    """As in a JSON string, or as Python prints bytes."""
+
+    def character(match: re.Match[str]) -> str:
+        return _ESCAPED.get(match[2], match[2]) if match[2] else chr(int(match[1], 16))
+
+    inner = text[2:-1] if text[:2] in ("b'", 'b"') else text
+    return _ESCAPE.sub(character, inner).encode("latin-1")
+
+
+def _from_numbers(text: str) -> bytes:
+    """A list of bytes. Java's have a sign."""
+    if not _NUMBERS.fullmatch(text):
+        raise ValueError
+    return bytes(int(each) % 256 for each in text[1:-1].split(","))
+
+
+def _from_a_form(text: str) -> bytes:
+    return unquote_to_bytes(text.replace("+", " "))
 
 
 _DECODERS: tuple[Callable[[str], str | bytes], ...] = (
@@ -103,7 +121,8 @@ _DECODERS: tuple[Callable[[str], str | bytes], ...] = (
     _from_base85,
     _from_ascii85,
     _from_escapes,
-    unquote_plus,
-    unquote,
+    _from_numbers,
+    _from_a_form,
+    unquote_to_bytes,
     html.unescape,
 )

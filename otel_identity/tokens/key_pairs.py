@@ -23,6 +23,7 @@ _DER_READERS: tuple[Callable[[bytes], Any], ...] = (
 # Forms that we do not read, and what is left of a damaged key.
 _TRACES = re.compile(
     rb"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01"  # DER's name for RSA, and for PKCS#7 and PKCS#12
+    rb"|\x30\x82..(\x02\x01\0)?\x02\x82[\x01-\x04]\x01\0|\x30\x81\x89\x02\x81\x81\0"  # PKCS#1
     rb"|\x06\x07\x2a\x86\x48\xce"  # for EC and DSA
     rb"|\x30\x05\x06\x03\x2b\x65[\x6e-\x71]"  # for Ed25519 and its kin
     rb"|\0\0\0.(ssh-(rsa|dss|ed)|ecdsa-sha2-|sk-)|(ssh-\w+|nistp\d+|openssh\.com)\sAAAA"

@@ -75,14 +75,14 @@ class Keyring:
         local = self._keys if self._reread_at is math.inf else self._local()
         return key in local or (self._remote is not None and self._remote.holds(key))
 
-    def candidates(self, algorithm: str, kid: str | None) -> list[Key]:
+    def candidates(self, algorithm: str, kid: str | None, *, may_fetch: bool = True) -> list[Key]:
         """The keys to try. The header only chooses among what settings allow."""
         local = [key for key in self._local() if key.algorithm == algorithm]
         allowed = self._settings.algorithms or ALGORITHMS
         if self._remote and algorithm in allowed and not algorithm.startswith("HS"):
             if named := [key for key in local if key.kid == kid]:
                 return named
-            if found := self._remote.find(algorithm, kid) + local:
+            if found := self._remote.find(algorithm, kid, may_fetch=may_fetch) + local:
                 return found
             raise TokenError(Reason.UNKNOWN_KEY, "the JWKS has no such key, or cannot be fetched")
         if local:

@@ -28,7 +28,6 @@ from otel_identity.tokens.memo import Memo
 
 _NOT_A_JWT = "it is not a well-formed JWT"
 NEEDS_CHAIN = "it counts only with its chain, at a service that has OTEL_IDENTITY_SERVICES"
-_WRONG_ISSUER = "its iss is not the configured issuer"
 _EXPIRED = "its exp has passed"
 _SIGNATURE_ONLY = jwt.PyJWT(
     {
@@ -68,7 +67,6 @@ class Verifier:
         self._keyring = keyring
         self._to_identity = to_identity
         self._issuer = issuer
-        self._only_from = issuer if keyring.remote and isinstance(issuer, list) else None
         self._audience = audience
         self._most_bytes = most_bytes
         self._leeway = config.leeway
@@ -112,16 +110,19 @@ class Verifier:
                 Reason.OVERSIZED, f"it is {len(token)} bytes; the limit is {self._most_bytes}"
             )
 
+    def _may_fetch(self, token: str) -> bool:
+        """Another issuer's key is not there, and the pause after a miss would delay our next."""
+        if self._issuer is None or self._keyring.remote is None:
+            return True
+        issuers = [self._issuer] if isinstance(self._issuer, str) else self._issuer
+        return unverified_issuer(token) in issuers
+
     def _verify(self, token: str) -> tuple[dict[str, Any], Identity, Key]:
         algorithm, kid, header_type = _header(token.partition(".")[0])
         if header_type == kinds.BOUND_TYPE and not self._starts_a_chain:
             raise TokenError(Reason.MISSING_CHAIN, NEEDS_CHAIN)
-        # Another issuer's key id would start a fetch that finds nothing, and the pause after that
-        # would delay this issuer's next key.
-        if self._only_from and unverified_issuer(token) not in (*self._only_from, None):
-            raise TokenError(Reason.WRONG_ISSUER, _WRONG_ISSUER)
         failure: TokenError | None = None
-        for key in self._keyring.candidates(algorithm, kid):
+        for key in self._keyring.candidates(algorithm, kid, may_fetch=self._may_fetch(token)):
             try:
                 claims = self._jwt.decode(
                     token,
@@ -209,7 +210,7 @@ def _refusal(error: Exception) -> TokenError:
     if isinstance(error, jwt.ImmatureSignatureError):
         return TokenError(Reason.NOT_YET_VALID, "its iat or nbf is in the future; check the clocks")
     if isinstance(error, jwt.InvalidIssuerError) or missing == "iss":
-        return TokenError(Reason.WRONG_ISSUER, _WRONG_ISSUER)
+        return TokenError(Reason.WRONG_ISSUER, "its iss is not the configured issuer")
     if isinstance(error, jwt.InvalidAudienceError) or missing == "aud":
         return TokenError(Reason.WRONG_AUDIENCE, "its aud is not a configured audience")
     if missing:

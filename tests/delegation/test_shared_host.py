@@ -122,3 +122,9 @@ def test_the_most_exact_of_many_wildcards_wins(mesh, instrumented):
     assert [*map(receiver_in, sent)] == ["wide", "exact", None, None]
     with mesh.acting_as("exact"), caller_from(sent[1]) as user:
         assert user.actors == ("front",)
+
+
+def test_a_path_that_depends_on_merging_slashes_leads_to_no_service(mesh):
+    behind_a_gateway(mesh)
+    find = parse(mesh.entries).addresses.service_at
+    assert find("gw", 443, "https", "/notes//%2e%2e/planner/x") is None

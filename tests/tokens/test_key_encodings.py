@@ -36,11 +36,13 @@ ENCODINGS = {
     "hex": lambda data: data.hex().encode(),
     "hex with colons": lambda data: data.hex(":").upper().encode(),
     "0x": lambda data: b"0x" + data.hex().encode(),
+    "percent": lambda data: quote(data, safe="").encode(),
+    "form": lambda data: quote_plus(data).encode(),
+    "repr": lambda data: repr(data).encode(),
+    "numbers": lambda data: json.dumps([*data]).encode(),
     "gzip": lambda data: gzip.compress(data, mtime=0),
 }
 FOR_TEXT = {
-    "percent": lambda data: quote(data, safe="").encode(),
-    "form": lambda data: quote_plus(data).encode(),
     "html": lambda data: html.escape(data.decode()).replace("\n", "&#10;").encode(),
     "json": lambda data: json.dumps(data.decode()).replace("/", "\\/").encode(),
     "utf-16": lambda data: data.decode().encode("utf-16"),
@@ -54,7 +56,9 @@ def pair(request):
 
 def forms_of(algorithm, private):
     public = private.public_key()
+    kind = PublicFormat.PKCS1 if algorithm == "RS256" else PublicFormat.SubjectPublicKeyInfo
     return {
+        "DER, cut short": public.public_bytes(Encoding.DER, kind)[:-4],
         "PEM": public.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo),
         "DER": public.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo),
         "JWK": json.dumps(public_jwk(algorithm, public)).encode(),
@@ -92,7 +96,7 @@ def test_it_is_read_as_that_key_in_any_two_encodings(pair):
 
 
 @pytest.mark.parametrize(
-    "around", ["{}", "base64:{}", "b'{}'", SECRET + ",{}", "{:.50}"], ids="abcde"
+    "around", ["{}", "base64:{}", "b'{}', ", SECRET + ",{}", "{:.50}"], ids="abcde"
 )
 @pytest.mark.parametrize("name", ["JWT_SECRET", "JWT_VERIFY_SECRETS"])
 def test_nor_is_it_one_when_cut_short_or_among_other_text(pair, name, around, monkeypatch):
@@ -122,6 +126,9 @@ def test_a_random_secret_is_used_as_it_is_written():
         "   # required: make one with otel-identity keygen",
         "# required: make one with otel-identity keygen",
         " #required-make-one-with-otel-identity-keygen",
+        '""# required: make one with otel-identity keygen',
+        "; required: make one with otel-identity keygen",
+        f"{SECRET}# the same in every service",
         f"{SECRET}\t# the same in every service",
         f'"{SECRET}" # not "{SECRET}"',
     ],

@@ -14,6 +14,7 @@ from otel_identity import (
     Identity,
     JWTAuthenticator,
     caller_from,
+    get_user_id,
     instrument,
 )
 from tests.support.provider import Provider
@@ -87,6 +88,30 @@ def test_one_issuers_traffic_never_delays_anothers_rotation(a, b, by_hand):
     assert [user(edge, bearer(each.signed())) for each in (a, b)] == ["a:alice", "b:alice"]
     a.rotate("a2")
     assert user(edge, bearer(a.signed(kid="a2"))) == "a:alice"
+
+
+def test_nor_does_a_providers_traffic_delay_our_own_next_key(a, b, monkeypatch):
+    monkeypatch.setenv("JWT_ISSUER", a.url)
+    instrument(jwks_url=a.url)
+    assert [user(None, bearer(each.signed())) for each in (a, b)] == ["alice", None]
+    a.rotate("a2")
+    assert user(None, bearer(a.signed(kid="a2"))) == "alice"
+
+
+async def test_a_fastmcp_tool_or_proxy_never_sees_that_header(a, serve, instrumented):
+    from fastmcp import Client, FastMCP
+    from fastmcp.client.transports import StreamableHttpTransport
+    from fastmcp.server.dependencies import get_http_headers
+
+    server = FastMCP("tools")
+
+    @server.tool
+    def seen() -> list:
+        return [get_user_id(), "x-proxy-jwt" in get_http_headers(include_all=True)]
+
+    url = serve(AuthMiddleware(server.http_app(), a.authenticator(header="X-Proxy-Jwt")))
+    async with Client(StreamableHttpTransport(f"{url}/mcp", {"X-Proxy-Jwt": a.signed()})) as tools:
+        assert json.loads((await tools.call_tool("seen")).content[0].text) == ["alice", False]
 
 
 async def test_a_list_waits_for_keys_and_takes_async_members(a, serve, client):
@@ -168,6 +193,7 @@ def test_allowing_id_tokens_allows_no_other_kind(a, claims):
     [
         ("editor", ("editor",)),
         (["a", "b"], ("a", "b")),
+        ({"value": "a", "display": "A"}, ("a",)),
         ({"a": {"1": "org"}, "b": True, "admin": False, "owner": None}, ("a", "b")),
         ([{"value": "a", "primary": True}, "b"], ("a", "b")),
     ],

@@ -6,10 +6,10 @@ from otel_identity.inbound.asgi import scope_user
 from otel_identity.inbound.asgi.protocol import RESPONSE_STARTS, App, Message, Receive, Scope, Send
 from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.policy import UNGUARDED, Policy
-from otel_identity.inbound.request import OVER, SENT, Request
+from otel_identity.inbound.request import ENVIRON_KEY, OVER, SENT, Request
 from otel_identity.session import runtime
 from otel_identity.session.work import attached, bound_user
-from otel_identity.wire.headers import IN_PROCESS_CALLER, SESSION_HEADER, SESSION_ID
+from otel_identity.wire.headers import IN_PROCESS_CALLER, SESSION_HEADER, SESSION_ID, RawHeaders
 
 # A key and a value in the scope, without which a framework makes a server span of its own.
 SPAN_MARKS = Hook[tuple[str, object]]()
@@ -24,9 +24,7 @@ class Inbound(Request):
 
     def __init__(self, scope: Scope, caller: Caller | None = None) -> None:
         headers = list(scope.get("headers", ()))
-        super().__init__(
-            caller or Caller(headers, scope.pop(IN_PROCESS_CALLER, None)), hides_token=True
-        )
+        super().__init__(caller or _caller(scope, headers), hides_token=True)
         if caller is None:
             # From here on, nothing that records, stores or forwards headers can see the token.
             scope["headers"] = list(self.caller.headers)
@@ -42,6 +40,14 @@ class Inbound(Request):
         if headers != self.caller.headers:
             self.caller.read(headers)
             scope["headers"] = list(self.caller.headers)
+
+
+def _caller(scope: Scope, headers: RawHeaders) -> Caller:
+    # An adapter that mounts us in a WSGI application passes on the environ, less the token.
+    around = (scope.get("wsgi_environ") or {}).get(ENVIRON_KEY)
+    if around is not None and around.stage is not OVER:
+        return Caller(headers, around.caller.verdict, is_mounted=True)
+    return Caller(headers, scope.pop(IN_PROCESS_CALLER, None))
 
 
 def active(scope: Scope) -> Inbound | None:

@@ -15,7 +15,14 @@ from otel_identity.hooks import Hook
 from otel_identity.inbound.admission import Admission
 from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.policy import UNGUARDED, Policy
-from otel_identity.inbound.request import ANSWERING, OVER, SENT, Request, current_request
+from otel_identity.inbound.request import (
+    ANSWERING,
+    ENVIRON_KEY,
+    OVER,
+    SENT,
+    Request,
+    current_request,
+)
 from otel_identity.inbound.wsgi import protocol
 from otel_identity.inbound.wsgi.protocol import App, Body, Environ, StartResponse
 from otel_identity.session.binding import ANONYMOUS, Binding
@@ -31,7 +38,6 @@ from otel_identity.tokens import credential_headers, waiting
 from otel_identity.wire.failed_calls import as_refusal
 from otel_identity.wire.headers import IN_PROCESS_CALLER, SESSION_ID
 
-ENVIRON_KEY = "otel_identity.request"
 # The keys of the environ under which a server keeps another copy of the headers.
 HEADER_COPIES = Hook[str]()
 

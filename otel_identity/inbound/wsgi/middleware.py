@@ -4,6 +4,7 @@ from otel_identity.errors import RefusalError
 from otel_identity.inbound import apps, cors
 from otel_identity.inbound.gate import PUBLIC_HEADERS
 from otel_identity.inbound.middleware import Middleware
+from otel_identity.inbound.request import ENVIRON_KEY
 from otel_identity.inbound.wsgi import edge, protocol
 from otel_identity.inbound.wsgi.protocol import App, Body, Environ, StartResponse
 from otel_identity.inbound.wsgi.server_span import ServerSpan
@@ -31,10 +32,10 @@ class WSGIAuthMiddleware(Middleware):
         return self._traced(environ, start_response)
 
     def _traced(self, environ: Environ, start_response: StartResponse) -> Body:
-        return self._span.run(environ[edge.ENVIRON_KEY], environ, start_response)
+        return self._span.run(environ[ENVIRON_KEY], environ, start_response)
 
     def _respond(self, environ: Environ, start_response: StartResponse) -> Body:
-        request, method = environ[edge.ENVIRON_KEY], environ.get("REQUEST_METHOD")
+        request, method = environ[ENVIRON_KEY], environ.get("REQUEST_METHOD")
         path, full_path = protocol.paths(environ)
         answer = self._own_answer(request, method, [path], full_path)
         if answer is None:
@@ -46,7 +47,7 @@ class WSGIAuthMiddleware(Middleware):
     def _reject(
         self, environ: Environ, start_response: StartResponse, refusal: RefusalError
     ) -> Body:
-        request = environ[edge.ENVIRON_KEY]
+        request = environ[ENVIRON_KEY]
         for_page = cors.ask_wsgi(self.app, environ) if "HTTP_ORIGIN" in environ else cors.NO_ANSWER
         if for_page.preflight_status is not None:
             return protocol.send_json(

@@ -13,7 +13,7 @@ from otel_identity.session.binding import Binding
 from otel_identity.session.outliving import calling_binding
 from otel_identity.session.users import without_user
 from otel_identity.session.work import bound_user, context_with
-from otel_identity.tokens.delegation.services import own_services
+from otel_identity.tokens.delegation.services import own_services, until_directory_is_usable
 from otel_identity.wire import peer
 from otel_identity.wire.headers import IN_PROCESS_CALLER
 
@@ -24,6 +24,7 @@ _DIVERTED = (
 
 def pass_caller_to_asgi(send: Callable[[Any, Any], Awaitable[Any]]) -> Callable[[Any, Any], Any]:
     async def wrapper(transport: Any, request: Any) -> Any:
+        await until_directory_is_usable()
         if _is_diverted():
             with without_user():
                 return await named(transport, request)

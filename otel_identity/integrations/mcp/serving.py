@@ -19,6 +19,7 @@ from otel_identity.inbound.request import Request
 from otel_identity.integrations.mcp import access
 from otel_identity.session.binding import Binding
 from otel_identity.session.work import ENDLESS, Block, BoundUser, State, bound_user, current_binding
+from otel_identity.tokens import credential_headers
 from otel_identity.tokens.authenticator import names_a_session
 from otel_identity.tokens.claim_mapping import ClaimMapping
 from otel_identity.tokens.verifying import NEEDS_CHAIN, needs_chain
@@ -133,6 +134,9 @@ async def _from_http(request: Any, options: Options) -> Arrival:
             await _accept_servers_auth(caller, user.access_token, mapping := options._claim_mapping)
             inbound.serve(binding := caller.verdict)
     inbound.report()
+    # FastMCP's proxies leave `Authorization` out by its name, and know no other.
+    hidden = {name.encode() for name in credential_headers.names} - {b"authorization"}
+    visible[:] = [item for item in visible if item[0].lower() not in hidden]
     return Arrival(caller, binding, get_current(), request, mapping=mapping)
 
 

@@ -85,14 +85,18 @@ def _readings(path: str) -> list[Segments]:
     plain = [unquote(segment) for segment in path.split("/")]
     with_slashes = re.split(r"[/\\]", unquote(path))
     with_no_parameters = [segment.partition(";")[0] for segment in with_slashes]
-    return list(dict.fromkeys(map(_normalised, (plain, with_slashes, with_no_parameters))))
+    # A gateway that does not merge slashes lets `..` take away an empty segment.
+    unmerged = _resolved(plain[1:])
+    merged = (filter(None, each) for each in (plain, with_slashes, with_no_parameters))
+    resolved = (*map(_resolved, merged), unmerged)
+    return list(dict.fromkeys((*filter(None, each),) for each in resolved))
 
 
-def _normalised(segments: Iterable[str]) -> Segments:
+def _resolved(segments: Iterable[str]) -> Segments:
     kept: list[str] = []
     for segment in segments:
         if segment == "..":
             del kept[-1:]
-        elif segment not in ("", "."):
+        elif segment != ".":
             kept.append(segment)
     return tuple(kept)
