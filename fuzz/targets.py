@@ -37,6 +37,7 @@ from otel_identity import (
     cli,
     labels,
     limits,
+    owner,
     settings,
     user_session,
     workspace,
@@ -297,7 +298,7 @@ def check_redaction(data: bytes) -> None:
 def check_log_escaping(data: bytes) -> None:
     """An id is one field on one line, is not nobody, and can be read back."""
     if value := as_text(data):
-        field = labels.log_fields(value, value)["user_id"]
+        field = labels.log_fields(value, value, value, value)["user_id"]
         assert field.isprintable()
         assert not re.search(r"""[\s="'\\]""", field)
         assert field != labels.NO_VALUE
@@ -308,7 +309,7 @@ def check_log_escaping(data: bytes) -> None:
 def check_workspace(data: bytes) -> None:
     """A folder's name is safe on any file system, and a path stays in its session's folder."""
     user_id, _, relative = as_text(data).partition("\n")
-    name = workspace.folder_name(user_id)
+    name = owner.folder_name(user_id)
     assert re.fullmatch(r"[a-z0-9][a-z0-9_.@~-]{0,63}(?<!\.)", name)
     assert name.partition(".")[0] not in ("con", "prn", "aux", "nul", "com1", "lpt1")
     assert (name == user_id) != ("~" in name)

@@ -17,8 +17,11 @@ from otel_identity.jobs import resume, seal
 from otel_identity.outbound.guard import headers_for
 from otel_identity.session.carrying import carry, with_user
 from otel_identity.session.users import (
+    conversation,
+    get_conversation_id,
     get_identity,
     get_session_id,
+    get_tenant_id,
     get_user_id,
     keep_user,
     narrow,
@@ -29,7 +32,7 @@ from otel_identity.session.users import (
     with_bearer,
     without_user,
 )
-from otel_identity.telemetry.logs import LOG_FORMAT
+from otel_identity.telemetry.logs import LOG_FORMAT, LogFormatter
 from otel_identity.tokens.authenticator import Authenticator
 from otel_identity.tokens.claim_mapping import ClaimMapping
 from otel_identity.tokens.jwt_authenticator import JWTAuthenticator
@@ -65,15 +68,19 @@ __all__ = [
     "IdentitySpanProcessor",
     "InsufficientScopeError",
     "JWTAuthenticator",
+    "LogFormatter",
     "SealError",
     "WSGIAuthMiddleware",
     "as_refusal",
     "caller_from",
     "carry",
+    "conversation",
     "create_token",
     "decode_token",
+    "get_conversation_id",
     "get_identity",
     "get_session_id",
+    "get_tenant_id",
     "get_user_id",
     "headers_for",
     "instrument",

@@ -3,6 +3,7 @@
 ConfigurationError              a setting is wrong; the message says how to mend it
 RefusalError                    left uncaught, becomes the same refusal to the caller
 ├── AuthRequiredError
+│   └── SignInTooOldError       `.max_age` says how recent the sign-in must be
 └── InsufficientScopeError      every 403; `.reason` says which
     ├── ScopeNarrowedError      signing in again cannot mend these three
     ├── CallerNotAllowedError
@@ -66,8 +67,18 @@ class RefusalError(Exception):
 class AuthRequiredError(RefusalError):
     """A user is needed, and none is bound."""
 
+    max_age: int | None = None
+
     def __init__(self, message: str | None = "Authentication required") -> None:
         super().__init__("Authentication required" if message is None else message)
+
+
+class SignInTooOldError(AuthRequiredError):
+    """RFC 9470: the user must sign in again."""
+
+    def __init__(self, message: str | None = None, *, max_age: int = 0) -> None:
+        super().__init__(message or f"Sign in again: the sign-in must be at most {max_age} s old")
+        self.max_age = max_age
 
 
 class InsufficientScopeError(RefusalError):

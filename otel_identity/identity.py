@@ -13,6 +13,11 @@ from otel_identity.errors import IdentityError, role_names
 
 # What `X-Session-ID` may say. Anyone can send it, and it goes to logs and spans.
 UNSIGNED_SESSION_ID = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9._:-]{0,127}")
+# The key of a token's `attrs` that holds the fields below. A service on a release that knows none
+# of them keeps `attrs` whole when it narrows or seals, where it would drop a claim of their own.
+RESERVED_ATTR = "_otel_identity"
+_LATEST = limits.LATEST_TIME
+_LATER_FIELDS = ("tenant_id", "acting_user_id", "auth_time")
 
 
 class IdentityTooLargeError(IdentityError):
@@ -54,6 +59,7 @@ class Identity:
     An authenticator may leave `session_id` empty: the middleware then supplies one. It sets
     `expires_at` (Unix time) to its credential's expiry, which no token minted for it outlives.
     `actors` are the services that a chain proved, the origin first and the direct caller last.
+    `acting_user_id` is a member of staff who acts as this user. `auth_time` is when they signed in.
     """
 
     user_id: str
@@ -64,6 +70,9 @@ class Identity:
     attrs: Mapping[str, Any] = field(hash=False)
     expires_at: float | None = field(compare=False, repr=False)
     actors: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    tenant_id: str | None = field(default=None, repr=False)
+    acting_user_id: str | None = field(default=None, repr=False)
+    auth_time: float | None = field(default=None, compare=False, repr=False)
     # The scopes and the roles that the user has, and that a service on the way here has dropped.
     _dropped: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]] = ((), ())
 
@@ -78,14 +87,17 @@ class Identity:
         attrs: Mapping[str, Any] | None = None,
         expires_at: float | None = None,
         actors: Iterable[str] | None = (),
+        tenant_id: str | None = None,
+        acting_user_id: str | None = None,
+        auth_time: float | None = None,
     ) -> None:
-        _check_id("user_id", user_id)
+        check_id("user_id", user_id)
         session_id = "" if session_id is None else session_id
         type = "user" if type is None else type
         if session_id != "":
-            _check_id("session_id", session_id)
+            check_id("session_id", session_id)
         if type != "user":
-            _check_id("type", type)
+            check_id("type", type)
         self.__dict__.update(
             user_id=user_id,
             session_id=session_id,
@@ -97,7 +109,11 @@ class Identity:
         )
         if actors:
             self.__dict__["actors"] = tuple(actors)
-        if scopes or roles or attrs or len(user_id) + len(session_id) + len(type) > _SURELY_FITS:
+        has_more = not (tenant_id is None and acting_user_id is None and auth_time is None)
+        if has_more:
+            self.__dict__.update(_later_fields(tenant_id, acting_user_id, auth_time))
+        is_short = len(user_id) + len(session_id) + len(type) <= _SURELY_FITS
+        if scopes or roles or attrs or has_more or not is_short:
             _check_size(self)
 
 
@@ -112,6 +128,9 @@ def to_claims(identity: Identity) -> dict[str, Any]:
         claims["type"] = identity.type
     if identity.attrs:
         claims["attrs"] = identity.attrs
+    fields = vars(identity)
+    if later := {name: fields[name] for name in _LATER_FIELDS if fields.get(name) is not None}:
+        claims["attrs"] = {**identity.attrs, RESERVED_ATTR: later}
     return claims
 
 
@@ -124,6 +143,11 @@ def from_claims(claims: Mapping[str, Any]) -> Identity:
         raise IdentityError("scope must be a string, roles a list, and attrs an object")
     if kind is None:
         raise IdentityError("type must be a non-empty string")
+    later: dict[str, Any] = {}
+    if RESERVED_ATTR in attrs:
+        if not isinstance(reserved := (attrs := dict(attrs)).pop(RESERVED_ATTR), dict):
+            raise IdentityError(f"{RESERVED_ATTR} in attrs must be an object")
+        later = {name: reserved.get(name) for name in _LATER_FIELDS}
     identity = Identity(
         claims.get("sub", ""),
         claims.get("session_id", ""),
@@ -132,6 +156,7 @@ def from_claims(claims: Mapping[str, Any]) -> Identity:
         type=kind,
         attrs=attrs,
         expires_at=claims.get("exp"),
+        **later,
     )
     if isinstance(dropped := claims.get("dropped"), dict):
         lists = (dropped.get("scopes"), dropped.get("roles"))
@@ -188,7 +213,21 @@ def new_session_id() -> str:
     return secrets.token_hex(8)
 
 
-def _check_id(name: str, value: object) -> None:
+def is_time(value: object) -> bool:
+    return isinstance(value, int | float) and type(value) is not bool and 0 <= value <= _LATEST
+
+
+def _later_fields(tenant_id: object, acting_user_id: object, auth_time: object) -> dict[str, Any]:
+    ids = {"tenant_id": tenant_id, "acting_user_id": acting_user_id}
+    for name, value in ids.items():
+        if value is not None:
+            check_id(name, value)
+    if auth_time is not None and not is_time(auth_time):
+        raise IdentityError("auth_time must be a Unix time")
+    return {**ids, "auth_time": auth_time}
+
+
+def check_id(name: str, value: object) -> None:
     if not isinstance(value, str) or not value:
         raise IdentityError(f"{name} must be a non-empty string")
     size = len(value) if value.isascii() else _utf8_size(name, value)
@@ -222,6 +261,8 @@ def _scopes(values: Iterable[str]) -> tuple[str, ...]:
 def _attrs(attrs: object) -> Any:
     if not isinstance(attrs, Mapping):
         raise IdentityError("attrs must be a mapping")
+    if RESERVED_ATTR in attrs:
+        raise IdentityError(f"attrs cannot have the key {RESERVED_ATTR}, which is this library's")
     return _freeze(attrs, limits.ATTRS_DEPTH)
 
 

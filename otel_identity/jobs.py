@@ -9,10 +9,10 @@ from opentelemetry.context import Context
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 from otel_identity import settings
-from otel_identity.errors import ConfigurationError, SealError
+from otel_identity.errors import AuthRequiredError, ConfigurationError, SealError
 from otel_identity.identity import Identity, narrowed
 from otel_identity.session.binding import Binding
-from otel_identity.session.users import require_identity
+from otel_identity.session.outliving import reading_binding
 from otel_identity.session.work import Block, current_binding
 from otel_identity.settings import Settings
 from otel_identity.tokens import seals
@@ -33,12 +33,20 @@ def seal(job_id: str) -> str:
 
     Raises AuthRequiredError when no user is bound, and ConfigurationError if we cannot sign.
     """
-    identity, binding = require_identity(), current_binding()
+    binding = reading_binding()
+    if binding is None or (identity := binding.identity) is None:
+        raise AuthRequiredError
     # A job that queues another passes on its own age, or a chain of jobs could live for ever.
-    sealed_at = (binding and binding.sealed_at) or int(time.time())
+    sealed_at = binding.sealed_at or int(time.time())
     carrier: dict[str, str] = {}
     _TRACE.inject(carrier)
-    record = seals.Sealed(identity, sealed_at, carrier.get("traceparent"), *_chain_of(binding))
+    record = seals.Sealed(
+        identity,
+        sealed_at,
+        carrier.get("traceparent"),
+        *_chain_of(binding),
+        binding.conversation_id,
+    )
     return seals.write(job_id, record)
 
 
@@ -114,14 +122,15 @@ def binding_for(record: seals.Sealed, request: Binding | None = None) -> Binding
     """A job that starts in its `request`'s process uses that request's token while it is fresh."""
     identity, bearer, first = record.identity, request.bearer if request else None, None
     if record.chain is not None:
-        return Binding(identity, record.token, bearer, record.sealed_at, record.chain)
+        binding = Binding(identity, record.token, bearer, record.sealed_at, record.chain)
+        return binding.in_conversation(record.conversation_id)
     if request and request.identity and request.identity.expires_at:
         token, chain = request.token_and_chain()
         first = Minted(token or "", chain, request.expires_at, request.expires_at - _FRESH_FOR)
         if chain is not None:
             identity = narrowed(request.identity, identity.scopes, identity.roles, expires_at=None)
     mint = Mint(identity, first, sealed_at=record.sealed_at)
-    return Binding(identity, mint, bearer, record.sealed_at)
+    return Binding(identity, mint, bearer, record.sealed_at).in_conversation(record.conversation_id)
 
 
 def queued_by(record: seals.Sealed) -> trace.Span:

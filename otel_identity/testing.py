@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from otel_identity import settings
-from otel_identity.identity import Identity, with_session
+from otel_identity.identity import Identity
 from otel_identity.isolation import assert_isolated, assert_isolated_async
 from otel_identity.session.users import binding_for, identity_of, user_session
 from otel_identity.session.work import Block, InnerBlock
@@ -40,8 +40,7 @@ def as_user(
     """
     if not (names := settings.split(actors or ())):
         return user_session(*_ids(user_id, session_id), **claims)
-    user = identity_of(*_ids(user_id, session_id))
-    return InnerBlock(binding_for(Identity(user.user_id, user.session_id, actors=names, **claims)))
+    return InnerBlock(binding_for(identity_of(*_ids(user_id, session_id), actors=names, **claims)))
 
 
 def as_nobody() -> AbstractContextManager[None]:
@@ -57,7 +56,7 @@ def auth_headers(
     **claims: Any,
 ) -> dict[str, str]:
     """Headers that make a request this user's, for in-process clients such as `TestClient`."""
-    token = issue(with_session(Identity(*_ids(user_id, session_id), **claims)), expiry(expires_in))
+    token = issue(identity_of(*_ids(user_id, session_id), **claims), expiry(expires_in))
     return {baggage.HEADER: baggage.join(token, [])}
 
 

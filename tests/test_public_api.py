@@ -29,12 +29,13 @@ API = {
         "ClaimMapping.to_identity": "(claims)",
         "ClaimMapping.__init__": (
             "(*, id_claim='sub', session_claim='session_id', type_claim=None, "
-            "roles_claim='roles', attrs_claims=(), id_prefix='')"
+            "roles_claim='roles', attrs_claims=(), id_prefix='', tenant_claim=None, "
+            "acting_user_claim=None)"
         ),
         "ConfigurationError": "RuntimeError",
         "Identity.__init__": (
             "(user_id, session_id='', *, scopes=(), roles=(), type='user', attrs=None, "
-            "expires_at=None, actors=())"
+            "expires_at=None, actors=(), tenant_id=None, acting_user_id=None, auth_time=None)"
         ),
         "IdentityPropagator.extract": "(carrier, context=None, getter=DefaultGetter)",
         "IdentityPropagator.inject": "(carrier, context=None, setter=DefaultSetter)",
@@ -48,9 +49,14 @@ API = {
         "JWTAuthenticator.authenticate": "(headers)",
         "JWTAuthenticator.from_issuer": (
             "(issuer, *, audience, algorithms=None, claim_mapping=None, require_claims=None, "
-            "jwks_url=None, header=None, allow_id_tokens=False)"
+            "jwks_url=None, header=None, allow_id_tokens=False, tenants=None)"
         ),
         "JWTAuthenticator.security_schemes": "()",
+        "LogFormatter.__init__": "(fmt=None, *args, **kwargs)",
+        "LogFormatter.format": "(record)",
+        "conversation": "(conversation_id)",
+        "get_conversation_id": "()",
+        "get_tenant_id": "()",
         "SealError": "Exception",
         "as_refusal": "(error)",
         "caller_from": (
@@ -65,7 +71,10 @@ API = {
         "narrow": "(*scopes, roles=())",
         "with_bearer": "(token)",
         "without_user": "()",
-        "create_token": "(user_id, session_id, expires_in=3600)",
+        "create_token": (
+            "(user_id, session_id, expires_in=3600, *, tenant_id=None, acting_user_id=None, "
+            "auth_time=None)"
+        ),
         "decode_token": "(token)",
         "get_identity": "()",
         "get_session_id": "(*, anonymous=False)",
@@ -76,18 +85,20 @@ API = {
             "is_revoked=None, user_hash_key=None, strict=None, skip=None, "
             "trusted_commands=None, grace=None)"
         ),
-        "require_identity": "(*scopes, roles=())",
+        "require_identity": "(*scopes, roles=(), max_age=None)",
         "resume": "(sealed, job_id)",
         "seal": "(job_id)",
-        "set_user_session": "(user_id, session_id=None)",
+        "set_user_session": (
+            "(user_id, session_id=None, *, tenant_id=None, acting_user_id=None, auth_time=None)"
+        ),
         "set_user_session_from_token": "(token)",
         "trusted_peer": "()",
         "uninstrument": "()",
         "user_session": (
             "(user_id, session_id=None, *, scopes=(), roles=(), type='user', attrs=None, "
-            "expires_at=None)"
+            "expires_at=None, tenant_id=None, acting_user_id=None, auth_time=None)"
         ),
-        "workspace_to_host_path": "(relative='')",
+        "workspace_to_host_path": "(relative='', per_session=True)",
     },
     "otel_identity.extension": {
         "Integration.__init__": (
@@ -139,7 +150,18 @@ API = {
 
 COMMANDS = {
     "keygen": ["--algorithm", "--out"],
-    "token": ["user", "session", "--scope", "--role", "--expires-in", "--header", "--to"],
+    "token": [
+        "user",
+        "session",
+        "--scope",
+        "--role",
+        "--tenant",
+        "--acting-user",
+        "--auth-time",
+        "--expires-in",
+        "--header",
+        "--to",
+    ],
     "inspect": ["--issuer", "--allow-id-tokens", "--audience", "--jwks-url"],
     "hash": ["user"],
     "doctor": ["url"],

@@ -80,7 +80,7 @@ async def _chat_with_forged_token(client: httpx.AsyncClient, victim: Caller) -> 
 async def _call_untrusted(client: httpx.AsyncClient, caller: Caller, url: str) -> Call:
     with user_session(caller.user_id, caller.session_id):
         with tracer.start_as_current_span("call an untrusted host"):
-            attached = context.attach(baggage.set_baggage("tenant", "acme"))
+            attached = context.attach(baggage.set_baggage("locale", "en"))
             try:
                 return Call(caller, _trace_id(), await client.post(url))
             finally:

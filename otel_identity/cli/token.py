@@ -21,6 +21,9 @@ def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     token.add_argument("session", nargs="?", help="default: a random one")
     token.add_argument("--scope", action="append", default=[], help="may be repeated")
     token.add_argument("--role", action="append", default=[], help="may be repeated")
+    token.add_argument("--tenant")
+    token.add_argument("--acting-user", metavar="USER", help="the member of staff who acts as USER")
+    token.add_argument("--auth-time", type=int, metavar="UNIX_TIME", help="when they signed in")
     token.add_argument("--expires-in", type=int, default=3600, metavar="SECONDS")
     token.add_argument("--header", action="store_true", help="print a whole baggage header")
     token.add_argument(
@@ -34,7 +37,15 @@ def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
 
 def _token(options: argparse.Namespace) -> None:
     session = new_session_id() if options.session is None else options.session
-    identity = Identity(options.user, session, scopes=" ".join(options.scope), roles=options.role)
+    identity = Identity(
+        options.user,
+        session,
+        scopes=" ".join(options.scope),
+        roles=options.role,
+        tenant_id=options.tenant,
+        acting_user_id=options.acting_user,
+        auth_time=options.auth_time,
+    )
     sent = _credential(with_session(identity), time.time() + options.expires_in, options.to)
     if options.header:
         print(f"{baggage.HEADER}: {baggage.join(sent, [])}")

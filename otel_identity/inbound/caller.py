@@ -37,6 +37,7 @@ class Caller:
     verdict: Binding = NO_TOKEN_SENT
     policy: Policy | None = None
     _sent: Credential | TokenError | None = None
+    _conversation_id: str | None = None
     _by_name: dict[str, str] | None = None
     _judged: object = None  # all that the verdict rests on
     _asked: tuple[revocation.RevocationCheck, ...] = ()
@@ -57,6 +58,8 @@ class Caller:
         rest, token, others = baggage.take_from(headers)
         if token is not None:
             self._sent = token
+            values = [value for name, value in headers if name.lower() == b"baggage"]
+            self._conversation_id = baggage.conversation_in(values)
         if others:
             rest.append((b"baggage", baggage.join(None, others).encode()))
         self.headers, self._by_name = rest, None
@@ -107,6 +110,8 @@ class Caller:
                     self.verdict = verified(token, config, self._bearer(config))
                 else:
                     self.verdict = await waiting.settle(lambda: self._identify(token, config))
+                if self._conversation_id and token is not None:
+                    self.verdict = self.verdict.in_conversation(self._conversation_id)
             if policy.revocation_checks or policy.callers is not None:
                 await self._check(policy)
         except TokenError as error:
@@ -173,7 +178,8 @@ class Caller:
         if not is_edge and self._is_mounted and self._in_process and self._in_process.identity:
             return self._in_process  # No call was made, so its chain is no longer.
         if not is_edge and (token := self._from_this_process(config)):
-            return verified(token, config, self._bearer(config))
+            label = self._in_process.conversation_id if self._in_process else None
+            return verified(token, config, self._bearer(config)).in_conversation(label)
         return Anonymous(NO_TOKEN, self._unsigned_session, self._bearer(config))
 
     def _from_this_process(self, config: Settings) -> Credential | None:
@@ -205,6 +211,8 @@ class Caller:
         if (identity := self.verdict.identity) is not None and not policy.allows(identity):
             who = identity.actors[-1] if identity.actors else "a caller with no chain"
             raise TokenError(Reason.CALLER_NOT_ALLOWED, f"{who} is not in callers")
+        if identity is not None and policy.revocation_checks:
+            self.verdict.recheck.more_checks = policy.revocation_checks
         for is_revoked in policy.revocation_checks:
             if self.verdict.identity is not None and is_revoked not in self._asked:
                 self._asked += (is_revoked,)

@@ -1,13 +1,13 @@
 """What the two A2A integrations share."""
 
 from otel_identity.errors import InsufficientScopeError, RefusalError
-from otel_identity.inbound.owner import owner_of
-from otel_identity.session.users import get_user_id
+from otel_identity.owner import owner_of
+from otel_identity.session.users import get_identity
 
 
 def owner() -> str:
     """The current user, as a stored task names its owner."""
-    return owner_of(get_user_id())
+    return owner_of(get_identity())
 
 
 def is_rejection(refusal: RefusalError) -> bool:

@@ -22,12 +22,7 @@ def _add_fields(make_record: Callable[..., logging.LogRecord]) -> Callable[..., 
         if record.exc_info and NO_USER.items() <= fields.items():
             fields = {**fields, **take_error_fields(record.exc_info)}
         given = record.__dict__
-        if (
-            "user_id" in given
-            or "session_id" in given
-            or "trace_id" in given
-            or "user_hash" in given
-        ):
+        if not given.keys().isdisjoint(fields):
             fields = {name: value for name, value in fields.items() if name not in given}
         given.update(fields)
         if record.levelno < logging.INFO:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from otel_identity.extension import Integration
 from otel_identity.extension.declarations import one_step
 from otel_identity.integrations import _extras
+from otel_identity.labels import LOG_FIELDS
 from otel_identity.telemetry.logs import current_fields
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ def add_identity(logger: "WrappedLogger", method_name: str, event_dict: "EventDi
     # A standard library record may be formatted later, in another thread, so it is asked instead.
     record = event_dict.get("_record")
     fields = current_fields() if record is None else vars(record)
-    for name in ("user_id", "user_hash", "session_id", "trace_id"):
+    for name in LOG_FIELDS:
         if name in fields:
             event_dict.setdefault(name, fields[name])
     return event_dict

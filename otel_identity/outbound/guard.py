@@ -194,7 +194,8 @@ class Destination:
             others = other_tracers.filtered_baggage(given, others)
         token = None
         if gets_token and binding is not None:
-            token = peer.outgoing_token(binding, self.service)
+            if token := peer.outgoing_token(binding, self.service):
+                others = baggage.with_conversation(binding.conversation_id, others)
         elif gets_token and not isinstance(written, TokenError):
             # A script or a test wrote the header itself. Inside a request or a job it could only be
             # left over from another caller.
@@ -213,6 +214,8 @@ class Destination:
 
     def _bearer(self, binding: Binding) -> str | None:
         config = self._config
+        if binding.bearer and binding.is_revoked():
+            return None
         if binding.bearer and config.passthrough_hosts.matches(*self._address):
             if binding.bearer_has_expired:
                 notices.warn_once("expired bearer", _EXPIRED_BEARER)

@@ -22,9 +22,9 @@ from otel_identity.tokens.verifying import own_verifier
 class GivenBearer(str):
     """What the application gave `with_bearer`, and no caller sent."""
 
-    def claim(self, user_id: str) -> bool:
+    def claim(self, owner: str) -> bool:
         """It belongs to the first user who asks, even when two threads ask at once."""
-        return bool(vars(self).setdefault("owner", user_id) == user_id)
+        return bool(vars(self).setdefault("owner", owner) == owner)
 
 
 class Binding:
@@ -32,6 +32,7 @@ class Binding:
 
     reason: Reason | None = None
     detail = ""
+    conversation_id: str | None = None  # an unsigned label
     _span_attributes: dict[str, str] | None = None
     _log_fields: dict[str, str] | None = None
 
@@ -49,6 +50,7 @@ class Binding:
         self.sealed_at: Final = sealed_at  # when the chain of jobs that led here began
         self._token = Mint(identity) if token is None and identity else token
         self._chain = chain
+        self.recheck = revocation.Recheck()
 
     def __repr__(self) -> str:
         return f"<Binding {'anonymous' if self.identity is None else 'user'}>"
@@ -66,8 +68,7 @@ class Binding:
     @property
     def span_attributes(self) -> dict[str, str]:
         if self._span_attributes is None:
-            user_id = self.identity.user_id if self.identity else None
-            self._span_attributes = labels.span_attributes(user_id, self.session_id)
+            self._span_attributes = labels.span_attributes(*self._ids())
         return self._span_attributes
 
     @property
@@ -82,13 +83,28 @@ class Binding:
     @property
     def log_fields(self) -> dict[str, str]:
         if self._log_fields is None:
-            user_id = self.identity.user_id if self.identity else None
-            self._log_fields = labels.log_fields(user_id, self.session_id)
+            self._log_fields = labels.log_fields(*self._ids())
         return self._log_fields
 
+    def _ids(self) -> tuple[str | None, str | None, str | None, str | None]:
+        if (user := self.identity) is None:
+            return None, self.session_id, None, self.conversation_id
+        return user.user_id, user.session_id, user.tenant_id, self.conversation_id
+
+    def is_revoked(self) -> bool:
+        return self.identity is not None and self.recheck.is_revoked(self.identity)
+
     def with_bearer(self, bearer: str | None) -> Self:
+        return self._with(bearer=bearer)
+
+    def in_conversation(self, conversation_id: str | None) -> Self:
+        if conversation_id == self.conversation_id:
+            return self
+        return self._with(conversation_id=conversation_id, _span_attributes=None, _log_fields=None)
+
+    def _with(self, **changes: object) -> Self:
         other = object.__new__(type(self))
-        vars(other).update(vars(self), bearer=bearer)
+        vars(other).update(vars(self), **changes)
         return other
 
     def narrowed_to(self, identity: Identity) -> "Binding":
@@ -101,7 +117,9 @@ class Binding:
                 if isinstance(token, Mint)
                 else sign(identity, self.expires_at)
             )
-        return Binding(identity, token, None, self.sealed_at, self._chain)
+        other = Binding(identity, token, None, self.sealed_at, self._chain)
+        other.conversation_id, other.recheck = self.conversation_id, self.recheck
+        return other
 
     @property
     def expires_at(self) -> float:

@@ -1,5 +1,7 @@
 """Put a user on a span that began before they were known."""
 
+from contextlib import suppress
+
 from opentelemetry.trace import Span
 
 from otel_identity import labels
@@ -20,4 +22,10 @@ def tag(span: Span | None, binding: Binding) -> None:
     for name in _OURS:
         if name in present:
             attributes.setdefault(name, () if name == labels.ACTORS_ATTRIBUTE else "")
+    # The application may set these two itself, so only our own values are blanked.
+    for name in (labels.TENANT_ATTRIBUTE, labels.CONVERSATION_ATTRIBUTE):
+        if name in getattr(span, "_otel_identity_ids", ()):
+            attributes.setdefault(name, "")
     span.set_attributes(attributes)
+    with suppress(AttributeError):  # Another tracer's span may have slots.
+        span._otel_identity_ids = binding.span_attributes  # type: ignore[attr-defined]

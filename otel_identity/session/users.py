@@ -1,6 +1,7 @@
 """Bind a user, and ask who is bound."""
 
 import re
+import time
 import traceback
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
@@ -14,9 +15,19 @@ from otel_identity.errors import (
     AuthRequiredError,
     InsufficientScopeError,
     ScopeNarrowedError,
+    SignInTooOldError,
     role_names,
 )
-from otel_identity.identity import Identity, narrowed, new_session_id, was_dropped, with_session
+from otel_identity.identity import (
+    Identity,
+    check_id,
+    is_time,
+    narrowed,
+    new_session_id,
+    was_dropped,
+    with_session,
+)
+from otel_identity.owner import owner_of
 from otel_identity.session import endless, runtime
 from otel_identity.session.binding import ANONYMOUS, Binding, GivenBearer, for_token
 from otel_identity.session.outliving import reading_binding
@@ -32,11 +43,16 @@ from otel_identity.session.work import (
     attach_user,
     bound_user,
     current_binding,
+    current_work,
 )
 
 Id = str | int | UUID
 
 _BEARER = re.compile(r"[!-~]+")
+_DROPPED = (
+    "The user who was bound has been bound again, without their %s. To start a new conversation "
+    "and keep all that, use `with conversation(id):`. To give them less on purpose, use narrow()."
+)
 _NO_PASSTHROUGH = (
     "No host gets the token given to with_bearer(). List the API's host in passthrough_hosts in "
     "instrument(), or in OTEL_IDENTITY_PASSTHROUGH_HOSTS."
@@ -52,6 +68,9 @@ def user_session(
     type: str | None = "user",
     attrs: Mapping[str, Any] | None = None,
     expires_at: float | None = None,
+    tenant_id: Id | None = None,
+    acting_user_id: Id | None = None,
+    auth_time: float | None = None,
 ) -> AbstractContextManager[Identity]:
     """Bind a user for the block. No token minted for it outlives `expires_at` (Unix time)."""
     identity = Identity(
@@ -61,13 +80,25 @@ def user_session(
         type=type,
         attrs=attrs,
         expires_at=expires_at,
+        tenant_id=_text(tenant_id),
+        acting_user_id=_text(acting_user_id),
+        auth_time=auth_time,
     )
     return InnerBlock(binding_for(with_session(identity)))
 
 
-def set_user_session(user_id: Id, session_id: Id | None = None) -> Identity:
+def set_user_session(
+    user_id: Id,
+    session_id: Id | None = None,
+    *,
+    tenant_id: Id | None = None,
+    acting_user_id: Id | None = None,
+    auth_time: float | None = None,
+) -> Identity:
     """Bind a user until the enclosing request, task or span ends, and tag the current span."""
-    identity = identity_of(user_id, session_id)
+    identity = identity_of(
+        user_id, session_id, tenant_id=tenant_id, acting_user_id=acting_user_id, auth_time=auth_time
+    )
     _set(binding_for(identity))
     return identity
 
@@ -117,6 +148,14 @@ def narrow(
     return AmendingBlock(amend)
 
 
+def conversation(conversation_id: Id | None) -> AbstractContextManager[Identity | None]:
+    """Label the block, its calls and its jobs as one conversation. The user stays as they are."""
+    label = _text(conversation_id)
+    if label is not None:
+        check_id("the conversation's id", label)
+    return AmendingBlock(lambda binding: binding.in_conversation(label))
+
+
 def get_identity() -> Identity | None:
     """The current identity, or None when no user is bound."""
     binding = reading_binding()
@@ -129,6 +168,18 @@ def get_user_id() -> str | None:
     return binding.identity.user_id if binding and binding.identity else None
 
 
+def get_tenant_id() -> str | None:
+    """The current user's tenant, or None when there is no user or they have no tenant."""
+    identity = get_identity()
+    return identity.tenant_id if identity else None
+
+
+def get_conversation_id() -> str | None:
+    """The current conversation's id, or None. It is not signed, so it proves nothing."""
+    binding = reading_binding()
+    return binding.conversation_id if binding else None
+
+
 def get_session_id(*, anonymous: bool | None = False) -> str | None:
     """The current session's id, or None when no user is bound.
 
@@ -139,10 +190,17 @@ def get_session_id(*, anonymous: bool | None = False) -> str | None:
     return binding.session_id if binding and (anonymous or binding.identity) else None
 
 
-def require_identity(*scopes: str, roles: Iterable[str] | None = ()) -> Identity:
-    """The current identity, if it has all of `scopes` and all of `roles`."""
-    identity = get_identity()
-    if identity is None:
+def require_identity(
+    *scopes: str, roles: Iterable[str] | None = (), max_age: float | None = None
+) -> Identity:
+    """The current identity, if it has all of `scopes` and all of `roles`, and is not revoked.
+
+    With `max_age`, the user must have signed in within that many seconds.
+    """
+    if max_age is not None and not is_time(max_age):
+        raise ValueError("max_age is a number of seconds, 0 or more.")
+    binding = reading_binding()
+    if binding is None or (identity := binding.identity) is None or binding.is_revoked():
         raise AuthRequiredError
     missing = [scope for scope in scopes if scope not in identity.scopes]
     missing_roles = [role for role in role_names(roles) if role not in identity.roles]
@@ -150,24 +208,51 @@ def require_identity(*scopes: str, roles: Iterable[str] | None = ()) -> Identity
         is_final = was_dropped(identity, missing, missing_roles)
         kind = ScopeNarrowedError if is_final else InsufficientScopeError
         raise kind(*missing, roles=missing_roles)
+    if max_age is not None and not _is_fresh(identity.auth_time, max_age):
+        raise SignInTooOldError(max_age=int(max_age))
     return identity
 
 
-def identity_of(user_id: Id, session_id: Id | None = None) -> Identity:
-    return with_session(Identity(*_ids(user_id, session_id)))
+def _is_fresh(auth_time: float | None, max_age: float) -> bool:
+    """A time far ahead, as one in milliseconds is, must not count as fresh for ever."""
+    return (
+        auth_time is not None and -settings.current().leeway <= time.time() - auth_time <= max_age
+    )
+
+
+def identity_of(user_id: Id, session_id: Id | None = None, **fields: Any) -> Identity:
+    for name in fields.keys() & {"tenant_id", "acting_user_id"}:
+        fields[name] = _text(fields[name])
+    return with_session(Identity(*_ids(user_id, session_id), **fields))
 
 
 def binding_for(identity: Identity) -> Binding:
-    """`with_bearer` may come before the user, but one user's token never goes with another."""
-    outer, bound = current_binding() or ANONYMOUS, bound_user()
-    if bound is None or not isinstance(outer.bearer, GivenBearer):
-        return Binding(identity)
-    if outer.identity:
-        is_theirs = outer.identity.user_id == identity.user_id
-    else:  # A worker that was started in the block may go on to serve anyone.
-        is_open = bound.work.state in (State.OPEN, State.KEEPING)
-        is_theirs = is_open and outer.bearer.claim(identity.user_id)
-    return Binding(identity, bearer=outer.bearer if is_theirs else None)
+    """`with_bearer` and `conversation` may come before the user, but never go on to another."""
+    outer = current_binding() or ANONYMOUS
+    before, binding = outer.identity, Binding(identity)
+    is_same = before is not None and before.user_id == identity.user_id
+    if before is not None and is_same:
+        _warn_if_dropped(before, identity)
+        is_same = before.tenant_id == identity.tenant_id
+    if is_same:
+        binding.recheck = outer.recheck
+    if is_same or before is None:
+        binding.conversation_id = outer.conversation_id
+    if isinstance(outer.bearer, GivenBearer):
+        # A worker that was started in the block may go on to serve anyone.
+        is_first = before is None and current_work().state in (State.OPEN, State.KEEPING)
+        if is_same or (is_first and outer.bearer.claim(owner_of(identity))):
+            binding.bearer = outer.bearer
+    return binding
+
+
+def _warn_if_dropped(before: Identity, after: Identity) -> None:
+    names = {"scopes": "scopes", "roles": "roles", "tenant_id": "tenant", "actors": "chain"}
+    lost = [
+        word for name, word in names.items() if getattr(before, name) and not getattr(after, name)
+    ]
+    if lost:
+        notices.warn_once("bound again", _DROPPED, " and ".join(lost))
 
 
 def _ids(user_id: Id, session_id: Id | None) -> tuple[str, str]:

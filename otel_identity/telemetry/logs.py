@@ -1,5 +1,9 @@
-"""The two ids, and the trace id, on every log record."""
+"""The ids, and the trace id, on every log record."""
 
+import copy
+import logging
+import os
+import threading
 import weakref
 from typing import Any
 
@@ -13,9 +17,39 @@ LOG_FORMAT = (
     "%(asctime)s %(levelname)s sid=%(session_id)s user=%(user_id)s trace=%(trace_id)s "
     "%(name)s: %(message)s"
 )
+_MORE = "otel_identity_more"
+_ONLY_IF_SET = {"tenant": "tenant_id", "conversation": "conversation_id"}
 _ERROR_FIELDS = "_otel_identity_log_fields"
 NO_USER = {"user_id": NO_VALUE, "session_id": NO_VALUE}
 _last: tuple[weakref.ref[Any], dict[str, str], dict[str, str]] | None = None
+
+
+class LogFormatter(logging.Formatter):
+    """`LOG_FORMAT`, with the tenant and the conversation where there are any.
+
+    It works without `instrument()` too. It takes the arguments of `logging.Formatter`, and your own
+    format may name any of our fields.
+    """
+
+    def __init__(self, fmt: str | None = None, *args: Any, **kwargs: Any) -> None:
+        super().__init__(
+            fmt or LOG_FORMAT.replace(" trace=", f"%({_MORE})s trace="), *args, **kwargs
+        )
+
+    def format(self, record: logging.LogRecord) -> str:
+        record = copy.copy(record)  # Other handlers get it too.
+        fields = vars(record)
+        if not fields.keys() >= {"user_id", "session_id", "trace_id"}:
+            # From another thread or process, as through a queue, it is not the current user's.
+            is_ours = (record.process, record.thread) == (os.getpid(), threading.get_ident())
+            found = current_fields() if is_ours else {**NO_USER, "trace_id": NO_VALUE}
+            fields.update({name: value for name, value in found.items() if name not in fields})
+        fields[_MORE] = "".join(
+            f" {label}={fields[name]}" for label, name in _ONLY_IF_SET.items() if name in fields
+        )
+        for name in _ONLY_IF_SET.values():
+            fields.setdefault(name, NO_VALUE)
+        return super().format(record)
 
 
 def current_fields() -> dict[str, str]:

@@ -12,7 +12,7 @@ ID_MEMBERS = Hook[str]()
 
 
 def _ids_in(members: Any) -> set[str]:
-    return {"user.id", "user.hash", "session.id", *ID_MEMBERS}.intersection(members)
+    return {"user.id", "user.hash", "session.id", "tenant.id", *ID_MEMBERS}.intersection(members)
 
 
 class _Unsigned(str):

@@ -31,7 +31,7 @@ def checked(given: OneOrMore | None) -> tuple[Authenticator, ...]:
         raise ConfigurationError("The list of authenticators is empty. Pass None to have none.")
     if not all(isinstance(each, Authenticator) for each in members):
         raise TypeError("An authenticator needs authenticate() and security_schemes().")
-    first_with_prefix: dict[str, tuple[str, ...]] = {}
+    first_with_prefix: dict[str, Sequence[str]] = {}
     for each in members:
         if issuers := _issuers(each):
             first = first_with_prefix.setdefault(each._mapping.id_prefix, issuers)
@@ -83,5 +83,5 @@ def _owners(
     return owners
 
 
-def _issuers(member: Authenticator) -> tuple[str, ...]:
+def _issuers(member: Authenticator) -> Sequence[str]:
     return member._issuers if isinstance(member, JWTAuthenticator) else ()

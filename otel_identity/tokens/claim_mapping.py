@@ -1,5 +1,6 @@
 """Read an identity out of a provider's claims."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from typing import Any
 
 from otel_identity import limits
 from otel_identity.errors import ConfigurationError, IdentityError
-from otel_identity.identity import Identity, IdentityTooLargeError
+from otel_identity.identity import RESERVED_ATTR, Identity, IdentityTooLargeError, is_time
 from otel_identity.tokens import kinds
 
 _NOT_HELD: tuple[object, ...] = (None, False, "", "false", "False", [])
@@ -20,6 +21,7 @@ class ClaimMapping:
     A name that has dots of its own, such as `https://example.com/roles`, is tried whole first.
     Scopes come from `scope`, or else `scp`. A `session_claim` or `roles_claim` of None is not read.
     `id_prefix` goes before each user id, to keep two issuers' users apart.
+    With a `tenant_claim`, a token must name exactly one tenant there.
     """
 
     id_claim: str = "sub"
@@ -28,6 +30,8 @@ class ClaimMapping:
     roles_claim: str | None = "roles"
     attrs_claims: Sequence[str] = ()
     id_prefix: str = ""
+    tenant_claim: str | None = None
+    acting_user_claim: str | None = None
 
     def __post_init__(self) -> None:
         if self.id_claim is None:
@@ -36,6 +40,8 @@ class ClaimMapping:
             raise ConfigurationError("id_prefix must be a string.")
         names = self.attrs_claims or ()
         object.__setattr__(self, "attrs_claims", (names,) if isinstance(names, str) else (*names,))
+        if RESERVED_ATTR in self.attrs_claims:
+            raise ConfigurationError(f"attrs_claims cannot name {RESERVED_ATTR}.")
 
     def to_identity(self, claims: Mapping[str, Any]) -> Identity:
         """For claims that are verified already. Raises ValueError if they name no user."""
@@ -46,8 +52,9 @@ class ClaimMapping:
             raise IdentityError(f"it has no {self.id_claim}")
         scopes = _strings(claims.get("scope")) or _strings(claims.get("scp"))
         attrs = {name: find(claims, name) for name in self.attrs_claims}
+        acting_user_id = _text(claims, self.acting_user_claim)
         try:
-            return Identity(
+            identity = Identity(
                 self.id_prefix + user_id,
                 self._session(claims),
                 scopes=" ".join(scopes),
@@ -55,12 +62,30 @@ class ClaimMapping:
                 type=_text(claims, self.type_claim) or "user",
                 attrs={name: value for name, value in attrs.items() if value is not None},
                 expires_at=claims.get("exp"),
+                tenant_id=self._tenant(claims),
+                acting_user_id=self.id_prefix + acting_user_id if acting_user_id else None,
             )
         except IdentityTooLargeError as error:
             raise IdentityError(
                 f"{error} ClaimMapping(roles_claim=) can name a shorter list, or None for no "
                 "roles, and attrs_claims fewer claims"
             ) from None
+        if is_time(auth_time := claims.get("auth_time")):
+            with suppress(IdentityTooLargeError):  # It was not asked for, so it gives way.
+                return dataclasses.replace(identity, auth_time=auth_time)
+        return identity
+
+    def _tenant(self, claims: Mapping[str, Any]) -> str | None:
+        if (name := self.tenant_claim) is None:
+            return None
+        # Keycloak gives a user's organisations as a list, or as an object's keys.
+        value = find(claims, name)
+        tenants = list(value) if isinstance(value, Mapping) else _list(value)
+        if len(tenants) > 1:
+            raise IdentityError(f"its {name} names several tenants; sign in to one of them")
+        if not (tenant := _text({name: tenants[0]}, name) if tenants else ""):
+            raise IdentityError(f"it has no {name}")
+        return tenant
 
     # A claim that we read only by default may mean something else to this provider. So its shape
     # refuses the user only where the application has named it.

@@ -13,6 +13,7 @@ from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
 from otel_identity import limits, settings
+from otel_identity.tokens import entra
 
 # Our own requests pass the outbound guard too, which must not make them wait for a download.
 in_a_download = ContextVar("otel_identity_download", default=False)
@@ -103,7 +104,7 @@ def discover_jwks_url(issuer: str, deadline: float) -> str:
         raise BadReplyError(f"discovery failed: {describe(error)}") from None
     except (ValueError, TypeError, KeyError, RecursionError):
         raise BadReplyError("discovery failed: the reply has no issuer and jwks_uri") from None
-    if named != issuer:
+    if named not in (issuer, entra.template_of(issuer) or issuer):
         raise BadReplyError(
             f"discovery names the issuer {named!a:.200}, and from_issuer was given {issuer!a}; "
             "the two must be the same"

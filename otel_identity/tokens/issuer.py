@@ -2,13 +2,13 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from urllib.parse import urlsplit
 
 from otel_identity import settings
 from otel_identity.errors import ConfigurationError, IdentityError, Reason, TokenError
 from otel_identity.identity import Identity, digest
-from otel_identity.tokens import kinds
+from otel_identity.tokens import entra, kinds
 from otel_identity.tokens.claim_mapping import ClaimMapping, find
 from otel_identity.tokens.kinds import Claims
 
@@ -20,7 +20,14 @@ _LIGHTWEIGHT = "for a lightweight token, set that mapper's lightweight.claim"
 
 
 class Issuer:
-    def __init__(self, url: str, audience: Sequence[str], *, allow_id_tokens: bool) -> None:
+    def __init__(
+        self,
+        url: str,
+        audience: Sequence[str],
+        *,
+        allow_id_tokens: bool,
+        tenants: str | Iterable[str] | None,
+    ) -> None:
         if not isinstance(url, str) or not settings.is_http_url(url) or re.search(r"[?#\s]", url):
             raise ConfigurationError(
                 "issuer must be one full http(s):// URL, exactly as in the tokens' iss."
@@ -38,10 +45,21 @@ class Issuer:
             raise ConfigurationError("allow_id_tokens must be True or False.")
         self.url, self._audience, self._allow_id_tokens = url, audience, allow_id_tokens
         # Google writes its `iss` in both ways.
-        self.names = (url, "accounts.google.com") if url == _GOOGLE else (url,)
+        self.names = [url, "accounts.google.com"] if url == _GOOGLE else [url]
+        self._template = entra.template_of(url)
+        if self._template:
+            self.names = entra.issuers_of(self._template, tenants)
+        elif tenants is not None:
+            raise ConfigurationError(
+                "tenants is for Entra's .../organizations/v2.0 and .../common/v2.0. With another "
+                "issuer, read the tenant with ClaimMapping(tenant_claim=)."
+            )
 
     def check(self, header_type: object, claims: Claims) -> None:
         kinds.check_access_token(header_type, claims, allow_id_tokens=self._allow_id_tokens)
+        tenant = str(claims.get("tid"))
+        if self._template and claims["iss"] != self._template.replace(entra.PLACEHOLDER, tenant):
+            raise TokenError(Reason.WRONG_ISSUER, "its tid is not the tenant in its iss")
         named = kinds.audiences(claims)
         if not any(each in named for each in self._audience):
             raise TokenError(
@@ -57,6 +75,8 @@ class Issuer:
                 "it has no sub. Name another claim in ClaimMapping(id_claim=). In Keycloak, give "
                 f"the client a sub mapper; {_LIGHTWEIGHT}"
             )
+        if self._template and mapping.tenant_claim is None:
+            mapping = dataclasses.replace(mapping, tenant_claim="tid")
         usual = {
             "session_id": _first(claims, "sid", "session_id", "origin_jti"),
             "roles": _first(claims, "roles", "realm_access.roles", "cognito:groups"),
@@ -69,7 +89,8 @@ class Issuer:
     def with_stable_session(self, identity: Identity) -> Identity:
         """A service has one session for all its tokens, and a person has one for each token."""
         until = identity.expires_at if identity.type == "user" else None
-        session_id = digest([self.url, identity.user_id, until])[:16]
+        tenant = [identity.tenant_id] if identity.tenant_id else []
+        session_id = digest([self.url, identity.user_id, until, *tenant])[:16]
         try:
             return dataclasses.replace(identity, session_id=session_id)
         except IdentityError as error:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
@@ -16,6 +16,8 @@ from otel_identity.tokens.issuer import Issuer
 from otel_identity.tokens.keyring import Keyring
 from otel_identity.tokens.verifying import Verifier
 
+_ONLY_IN_OUR_TOKEN = ("type", "attrs", "tenant_id", "acting_user_id", "auth_time")
+
 
 class JWTAuthenticator:
     """Verifies `Authorization: Bearer <jwt>`, and maps its claims to an `Identity`.
@@ -27,7 +29,7 @@ class JWTAuthenticator:
     """
 
     _issuer: Issuer | None = None
-    _issuers: tuple[str, ...] = ()
+    _issuers: Sequence[str] = ()
     _header = credential_headers.AUTHORIZATION
     _reads_our_token = False
 
@@ -76,14 +78,18 @@ class JWTAuthenticator:
         jwks_url: str | None = None,
         header: str | None = None,
         allow_id_tokens: bool = False,
+        tenants: str | Iterable[str] | None = None,
     ) -> Self:
         """Accepts this provider's access tokens for `audience`, and none of its other tokens.
 
         Discovery finds the keys, in the background, unless `jwks_url` says where they are.
         `allow_id_tokens` is for a provider whose access tokens cannot be told from its ID tokens.
+        `tenants` is for Entra's `organizations` and `common`: those that may sign in, or `"*"`.
         """
         self = cls.__new__(cls)
-        self._issuer = Issuer(issuer, _as_list(audience or ()), allow_id_tokens=allow_id_tokens)
+        self._issuer = Issuer(
+            issuer, _as_list(audience or ()), allow_id_tokens=allow_id_tokens, tenants=tenants
+        )
         self._issuers = self._issuer.names
         self._set_up(claim_mapping, require_claims, header)
         keys = settings.load_keys({"jwks_url": jwks_url or issuer, "algorithms": algorithms})
@@ -91,7 +97,7 @@ class JWTAuthenticator:
             Keyring(dataclasses.replace(keys, discover=not jwks_url)),
             self._to_identity,
             settings.current(),
-            issuer=[*self._issuers],
+            issuer=self._issuers,
             audience=None,
             check_audience=False,  # `Issuer.check` does, as not every provider writes an `aud`.
             most_bytes=limits.PROVIDER_TOKEN_BYTES,
@@ -148,7 +154,8 @@ class JWTAuthenticator:
             # Another program may sign with our key, and mean something else by `type`.
             with suppress(IdentityError):
                 ours = from_claims(claims)
-                return dataclasses.replace(identity, type=ours.type, attrs=ours.attrs)
+                kept = {name: getattr(ours, name) for name in _ONLY_IN_OUR_TOKEN}
+                return dataclasses.replace(identity, **kept)
         return identity
 
 

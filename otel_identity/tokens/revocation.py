@@ -1,13 +1,16 @@
 """Ask the application whether an identity has been revoked. A check that fails refuses."""
 
+import inspect
+import time
 from collections.abc import Awaitable, Callable
 
-from otel_identity import notices
+from otel_identity import notices, settings
 from otel_identity.errors import Reason, TokenError
 from otel_identity.identity import Identity
 from otel_identity.tokens import waiting
 
 RevocationCheck = Callable[[Identity], bool | Awaitable[bool]]
+_EVERY = 1.0
 
 
 def check(is_revoked: Callable[[Identity], bool] | None, identity: Identity) -> None:
@@ -36,3 +39,34 @@ def _refuse_if(revoked: bool) -> None:
 def _failed(error: Exception) -> TokenError:
     notices.warn("is_revoked", "is_revoked raised %s, so we refuse.", type(error).__name__)
     return TokenError(Reason.REVOKED, "is_revoked raised an exception")
+
+
+class Recheck:
+    """Asks again for work that is running, at most once a second. All its bindings share one."""
+
+    __slots__ = ("_asked_at", "_is_revoked", "more_checks")
+
+    def __init__(self) -> None:
+        self._asked_at, self._is_revoked = time.monotonic(), False
+        self.more_checks: tuple[RevocationCheck, ...] = ()  # those of the request's middlewares
+
+    def is_revoked(self, identity: Identity) -> bool:
+        own = settings.current().is_revoked
+        if (own or self.more_checks) and (now := time.monotonic()) >= self._asked_at + _EVERY:
+            self._asked_at = now  # First, because a check may make a call, which asks.
+            self._is_revoked = any(
+                _says_revoked(each, identity) for each in (own, *self.more_checks) if each
+            )
+        return self._is_revoked
+
+
+def _says_revoked(is_revoked: RevocationCheck, identity: Identity) -> bool:
+    try:
+        answer = is_revoked(identity)
+    except Exception as error:
+        _failed(error)
+        return True
+    if inspect.iscoroutine(answer):
+        answer.close()
+    # We cannot wait here, so an async check counts only when the request comes in.
+    return not inspect.isawaitable(answer) and bool(answer)

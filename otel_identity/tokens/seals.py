@@ -12,7 +12,7 @@ from jwt.utils import base64url_decode, base64url_encode
 
 from otel_identity import limits, settings
 from otel_identity.errors import IdentityError, Reason, SealError, TokenError
-from otel_identity.identity import Identity, from_claims, to_claims
+from otel_identity.identity import Identity, check_id, from_claims, to_claims
 from otel_identity.tokens import revocation
 from otel_identity.tokens.delegation import sealing
 from otel_identity.tokens.delegation.chains import Chain
@@ -34,19 +34,20 @@ class Sealed:
     # Version 2 has both.
     token: str | None = field(default=None, repr=False)
     chain: Chain | None = field(default=None, repr=False)
+    conversation_id: str | None = None
 
 
 def write(job_id: str, record: Sealed) -> str:
     _check_job_id(job_id)
+    labels = {"traceparent": record.traceparent, "conversation": record.conversation_id}
     if record.token and record.chain:
-        about = {"at": record.sealed_at, "traceparent": record.traceparent}
+        about = {"at": record.sealed_at, **labels}
         return sealing.write(
             settings.current(), record.token, record.chain, record.identity, job_id, **about
         )
     key = own_keyring(settings.current()).signing_key()
     fields = {"job": job_id, "at": record.sealed_at, "identity": to_claims(record.identity)}
-    if record.traceparent:
-        fields["traceparent"] = record.traceparent
+    fields.update({name: value for name, value in labels.items() if value})
     payload = json.dumps(fields, separators=(",", ":"), ensure_ascii=False).encode()
     signed = f"seal1:{key.algorithm}:{key.kid or ''}:{base64url_encode(payload).decode()}"
     signature = jwt.get_algorithm_by_name(key.algorithm).sign(
@@ -73,6 +74,8 @@ def read(sealed: object, job_id: str) -> Sealed:
             raise SealError(Reason.EXPIRED, detail)
         if age < -config.leeway:
             raise SealError(Reason.NOT_YET_VALID, "the seal is from the future; check the clocks")
+        if (conversation := fields.get("conversation")) is not None:
+            check_id("conversation", conversation)
         identity = chain.identity if chain else from_claims(fields["identity"])
         revocation.check(config.is_revoked, identity)
     except KeysPendingError:
@@ -81,7 +84,7 @@ def read(sealed: object, job_id: str) -> Sealed:
         raise SealError(error.reason, error.detail) from None
     except (IdentityError, KeyError, TypeError, AttributeError, OverflowError):
         raise SealError(Reason.INVALID_CLAIMS, _BAD_FIELDS) from None
-    return Sealed(identity, fields["at"], fields.get("traceparent"), token, chain)
+    return Sealed(identity, fields["at"], fields.get("traceparent"), token, chain, conversation)
 
 
 def _verified_fields(sealed: object) -> Any:

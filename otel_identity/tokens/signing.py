@@ -21,9 +21,20 @@ class _Utf8Encoder(json.JSONEncoder):
         super().__init__(**{**options, "ensure_ascii": False})
 
 
-def create_token(user_id: str, session_id: str, expires_in: float | None = 3600) -> str:
+def create_token(
+    user_id: str,
+    session_id: str,
+    expires_in: float | None = 3600,
+    *,
+    tenant_id: str | None = None,
+    acting_user_id: str | None = None,
+    auth_time: float | None = None,
+) -> str:
     """A signed token for this user and session. `user_session` does this for you."""
-    return sign(with_session(Identity(user_id, session_id)), expiry(expires_in))
+    identity = Identity(
+        user_id, session_id, tenant_id=tenant_id, acting_user_id=acting_user_id, auth_time=auth_time
+    )
+    return sign(with_session(identity), expiry(expires_in))
 
 
 def expiry(expires_in: float | None) -> float:

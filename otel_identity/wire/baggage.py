@@ -1,8 +1,8 @@
-"""The `identity.jwt` and `identity.jwt.chain` members of a W3C baggage header."""
+"""Our members of a W3C baggage header: the token, its chain and the conversation."""
 
 import re
 from collections.abc import Iterable
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from otel_identity import limits
 from otel_identity.errors import Reason, TokenError
@@ -15,6 +15,10 @@ _PREFIX = f"{MEMBER}="
 _PREFIX_LENGTH = len(_PREFIX)
 CHAIN_MEMBER = f"{MEMBER}.chain"
 _THEN_CHAIN = f",{CHAIN_MEMBER}="
+# `split` drops any other member with the token's name in it, so this goes only where we write it.
+_CONVERSATION = f"{MEMBER}.conversation="
+_CONVERSATION_BYTES = _CONVERSATION.encode()
+_FIND_CONVERSATION = re.compile(rf"(?:^|,)[ \t]*{re.escape(_CONVERSATION)}([^,;]+)")
 _OWS = " \t"
 _BLANKS = re.compile(r"[ \t]{17,}")
 _SENDABLE = re.compile(r"[\t -~]+")
@@ -87,6 +91,23 @@ def take_from(headers: RawHeaders) -> tuple[RawHeaders, Credential | TokenError 
         else:
             rest.append(item)
     return (rest, *split(values)) if values else (rest, None, [])
+
+
+def conversation_in(values: Iterable[object]) -> str | None:
+    """Ask only beside a token that was accepted."""
+    for value in values:
+        if isinstance(value, bytes) and _CONVERSATION_BYTES in value:
+            value = value.decode("latin-1")
+        if isinstance(value, str) and (match := _FIND_CONVERSATION.search(value)):
+            found = _value(match[1])
+            return found if 0 < len(found.encode("utf-8", "replace")) <= limits.ID_BYTES else None
+    return None
+
+
+def with_conversation(conversation_id: str | None, others: list[str]) -> list[str]:
+    if conversation_id is None:
+        return others
+    return [_CONVERSATION + quote(conversation_id, safe="", errors="replace"), *others]
 
 
 def join(token: Credential | None, others: list[str]) -> str:

@@ -49,3 +49,10 @@ def is_mcp(headers: Iterable[tuple[bytes, bytes]]) -> bool:
         if name == b"accept" and b"text/event-stream" in value and b"application/json" in value:
             return True
     return False
+
+
+def is_event_stream(headers: RawHeaders) -> bool:
+    """Whether we can add an event to this response: it is not compressed, and has no set size."""
+    found = {name.lower(): value.lower() for name, value in headers}
+    is_events = found.get(b"content-type", b"").startswith(b"text/event-stream")
+    return is_events and not found.keys() & {b"content-encoding", b"content-length"}

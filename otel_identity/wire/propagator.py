@@ -21,7 +21,7 @@ from otel_identity.session import runtime
 from otel_identity.session.binding import NO_TOKEN_SENT, Anonymous, Binding, verified
 from otel_identity.session.outliving import calling_binding
 from otel_identity.session.runtime import KEY
-from otel_identity.session.work import BoundUser
+from otel_identity.session.work import BoundUser, current_binding
 from otel_identity.telemetry import unsigned, verdicts
 from otel_identity.tokens.delegation.chains import Credential
 from otel_identity.wire import baggage, other_tracers
@@ -54,7 +54,7 @@ class IdentityPropagator(TextMapPropagator):
             others = [headers[baggage.HEADER]] if baggage.HEADER in headers else []
             context = self._extract_others(headers, context, _PLAIN, others, here)
             return _beneath(here, unsigned.marked(context, base))
-        token, others = baggage.split(_get(getter, carrier, baggage.HEADER))
+        token, others = baggage.split(values := _get(getter, carrier, baggage.HEADER))
         context = self._extract_others(carrier, context, getter, others, here)
         context = unsigned.marked(context, base)
         if (
@@ -64,7 +64,7 @@ class IdentityPropagator(TextMapPropagator):
         ):
             return _beneath(here, context)
         runtime.complete()
-        bound = BoundUser(NO_TOKEN_SENT if token is None else _verify(token))
+        bound = BoundUser(NO_TOKEN_SENT if token is None else _verify(token, values))
         return Context({**context, KEY: bound} if context else {KEY: bound})
 
     def inject(
@@ -80,6 +80,8 @@ class IdentityPropagator(TextMapPropagator):
         token = _token_for(granted, context) if granted and granted.open else None
         if token or others:
             others = other_tracers.merged_baggage(carrier, others)
+            if token and (binding := current_binding(context)):
+                others = baggage.with_conversation(binding.conversation_id, others)
             setter.set(carrier, baggage.HEADER, baggage.to_send(token, others))
 
     @property
@@ -215,14 +217,14 @@ def _get(getter: Getter[Any], carrier: Any, key: str) -> list[Any]:
     return []
 
 
-def _verify(token: Credential | TokenError) -> Binding:
+def _verify(token: Credential | TokenError, values: list[Any]) -> Binding:
     config = settings.current()
     if not config.accept_baggage_token:
         return NO_TOKEN_SENT
     try:
         if isinstance(token, TokenError):
             raise token
-        binding = verified(token, config)
+        binding = verified(token, config).in_conversation(baggage.conversation_in(values))
     except TokenError as error:
         binding = Anonymous(error)
     verdicts.record(binding)

@@ -1,5 +1,6 @@
 """The forms of a refusal: how we spell one for our own caller, and read one back."""
 
+import json
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -12,11 +13,15 @@ from otel_identity.errors import (
     InsufficientScopeError,
     RefusalError,
     ScopeNarrowedError,
+    SignInTooOldError,
 )
+from otel_identity.identity import is_time
 
 _SCOPE = re.compile(r'\bscope="([^"]*)"')
 _ROLES = re.compile(r'\broles="([^"]*)"')
 _ERROR = re.compile(r'\berror="([^"]*)"')
+_MAX_AGE = re.compile(r'\bmax_age="?([0-9]{1,15})\b')
+_TOO_OLD = "insufficient_user_authentication"
 _FINAL = {
     kind.reason: kind for kind in (ScopeNarrowedError, CallerNotAllowedError, ChainTooLongError)
 }
@@ -39,17 +44,22 @@ def to_data(refusal: RefusalError) -> dict[str, Any]:
         if refusal.reason in _FINAL:
             data["reason"] = refusal.reason
         return data
+    if isinstance(refusal, SignInTooOldError):  # An earlier release reads only `auth_required`.
+        return {"error": _TOO_OLD, "auth_required": True, "max_age": refusal.max_age}
     return {"error": "Authentication required", "auth_required": True}
 
 
 def to_text(refusal: RefusalError) -> str:
-    return str(refusal if isinstance(refusal, InsufficientScopeError) else AuthRequiredError())
+    is_our_text = isinstance(refusal, InsufficientScopeError | SignInTooOldError)
+    return str(refusal if is_our_text else AuthRequiredError())
 
 
 def from_data(data: object) -> RefusalError | None:
     if not isinstance(data, Mapping):
         return None
     if data.get("auth_required") is True:
+        if data.get("error") == _TOO_OLD and is_time(data.get("max_age")):
+            return SignInTooOldError(max_age=int(data["max_age"]))
         return AuthRequiredError()
     if data.get("error") == "insufficient_scope":
         roles = map(str, found) if isinstance(found := data.get("roles"), list) else ()
@@ -66,6 +76,11 @@ def to_body(refusal: RefusalError, *, for_mcp: bool) -> dict[str, Any]:
     return {"jsonrpc": "2.0", "id": None, "error": error}
 
 
+def to_event(refusal: RefusalError) -> bytes:
+    """The last event of a stream. Its blank lines end whatever event was left unfinished."""
+    return f"\n\nevent: refusal\ndata: {json.dumps(to_data(refusal))}\n\n".encode()
+
+
 def to_close_reason(refusal: RefusalError) -> str:
     """A WebSocket's close frame has room for 123 bytes."""
     return quote(to_text(refusal), safe=_HEADER_SAFE)[:120]
@@ -78,6 +93,8 @@ def to_challenge(refusal: RefusalError, metadata_url: str | None, *, bad_token: 
         fields = to_data(refusal)
         if reason := fields.pop("reason", None):  # Or an OAuth client would ask for more scope.
             fields.update(error=reason, error_description=_IS_FINAL)
+    elif isinstance(refusal, SignInTooOldError):
+        fields = {"error": _TOO_OLD, "max_age": str(refusal.max_age)}
     if metadata_url:
         fields["resource_metadata"] = metadata_url
     quoted = (f'{name}="{_quoted(value)}"' for name, value in fields.items() if value)
@@ -86,6 +103,8 @@ def to_challenge(refusal: RefusalError, metadata_url: str | None, *, bad_token: 
 
 def from_response(status: int, challenge: str) -> RefusalError | None:
     if status == 401:
+        if _TOO_OLD in challenge and (match := _MAX_AGE.search(challenge)):
+            return SignInTooOldError(max_age=int(match[1]))
         return AuthRequiredError()
     if status == 403 and "insufficient_scope" in challenge:
         roles = map(unquote, _words(_ROLES, challenge))

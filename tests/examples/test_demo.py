@@ -105,7 +105,7 @@ def test_demo_shows_each_user_at_every_hop_and_exports_the_spans():
     assert re.search(r"alice/sess-42/notes.txt +'buy milk'", output)
     assert re.search(r"bob/sess-77/notes.txt +'call the dentist'", output)
     assert re.search(r"401 .*\n.*otel_identity.reason=bad_signature", output)
-    assert re.search(r"got no token\n  traceparent: 00-.*\n  baggage: tenant=acme\n", output)
+    assert re.search(r"got no token\n  traceparent: 00-.*\n  baggage: locale=en\n", output)
     assert "eyJ" not in output
     assert str(ROOT) not in output
 

@@ -18,6 +18,7 @@ from otel_identity.inbound.request import ANSWERING, OPEN
 from otel_identity.session.work import bound_user
 from otel_identity.wire import refusals
 from otel_identity.wire.failed_calls import as_refusal
+from otel_identity.wire.headers import is_event_stream
 
 # The code with which a framework closes a WebSocket after an exception, as it would send a 500.
 ERROR_CLOSE_CODES = Hook[int]()
@@ -45,9 +46,10 @@ async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> N
     held: list[Message] = []
     sent: str | None = None
     refusal: RefusalError | None = None
+    has_open_events = False
 
     async def watch(message: Message) -> None:
-        nonlocal sent, refusal
+        nonlocal sent, refusal, has_open_events
         # Frameworks send their 500 while they handle the exception. Some then raise it again.
         if not held and _reports_an_exception(message):
             refusal = as_refusal(sys.exception())
@@ -55,6 +57,11 @@ async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> N
             held.append(message)
             return
         sent = message["type"]
+        if sent == "http.response.start":
+            message = {**message, "headers": list(message.get("headers") or ())}
+            has_open_events = is_event_stream(message["headers"]) and not message.get("trailers")
+        elif has_open_events:
+            has_open_events = sent == "http.response.body" and bool(message.get("more_body"))
         if request.stage is OPEN and sent in RESPONSE_STARTS:
             request.notice(entered_with)
             request.advance(ANSWERING)
@@ -64,6 +71,10 @@ async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> N
         await app(scope, receive, watch)
     except Exception as error:
         refusal = as_refusal(error)
+        if refusal is not None and has_open_events:
+            request.denial(refusal)
+            await send({"type": "http.response.body", "body": refusals.to_event(refusal)})
+            return
         if refusal is None or sent not in (None, "websocket.accept", "websocket.send"):
             request.notice(entered_with)
             for message in held:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from otel_identity.hooks import Hook
 from otel_identity.identity import Identity
 from otel_identity.inbound.asgi.protocol import Scope
-from otel_identity.inbound.owner import owner_of
+from otel_identity.owner import owner_name
 
 # Whether a layer further in will add a user to this scope, but only if it finds none.
 SETS_ITS_OWN_USER = Hook[Callable[[Scope], bool]]()
@@ -18,13 +18,13 @@ class User:
 
     is_authenticated = True
 
-    def __init__(self, user_id: str) -> None:
-        self.identity = user_id
+    def __init__(self, user: Identity) -> None:
+        self.identity, self._tenant_id = user.user_id, user.tenant_id
 
     @property
     def display_name(self) -> str:
         """A2A servers file tasks and conversations under this, so it is the owner."""
-        return owner_of(self.identity)
+        return owner_name(self.identity, self._tenant_id)
 
 
 class Credentials:
@@ -48,7 +48,7 @@ def publish(scope: Scope, identity: Identity | None) -> None:
         return
     if any(sets_its_own(scope) for sets_its_own in SETS_ITS_OWN_USER):
         return
-    scope["user"] = User(identity.user_id)
+    scope["user"] = User(identity)
     scope.setdefault("auth", Credentials(identity.scopes))
 
 

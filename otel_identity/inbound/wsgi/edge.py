@@ -35,8 +35,9 @@ from otel_identity.session.work import (
     current_binding,
 )
 from otel_identity.tokens import credential_headers, waiting
+from otel_identity.wire import refusals
 from otel_identity.wire.failed_calls import as_refusal
-from otel_identity.wire.headers import IN_PROCESS_CALLER, SESSION_ID
+from otel_identity.wire.headers import IN_PROCESS_CALLER, SESSION_ID, as_raw, is_event_stream
 
 # The keys of the environ under which a server keeps another copy of the headers.
 HEADER_COPIES = Hook[str]()
@@ -181,6 +182,7 @@ class _Response:
         self._request = request
         self._admission = admission
         self._chunks: Iterator[bytes] | None = None
+        self._has_events = False
 
     def start(
         self, app: App, environ: Environ, start_response: StartResponse, policy: Policy
@@ -192,6 +194,7 @@ class _Response:
         ) -> object:
             request.advance(SENT)
             request.report()
+            self._has_events = is_event_stream(as_raw(headers))
             session_id = request.binding.session_id or ""
             if request.gates and SESSION_ID.fullmatch(session_id):
                 if all(name.lower() != "x-session-id" for name, _ in headers):
@@ -218,7 +221,14 @@ class _Response:
                 # A span that has ended may have taken the sign-in along.
                 attach_user(self._request.bound)
                 self._chunks = iter(self._body)
-            chunk = next(self._chunks, None)
+            try:
+                chunk = next(self._chunks, None)
+            except Exception as error:
+                # Any other stream is cut, so that no client takes a part of it for the whole.
+                if not self._has_events or (refusal := as_refusal(error)) is None:
+                    raise
+                self._request.denial(refusal)
+                chunk, self._chunks = refusals.to_event(refusal), iter(())
         if chunk is None:
             raise StopIteration
         return chunk

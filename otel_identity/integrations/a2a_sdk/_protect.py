@@ -46,12 +46,13 @@ def protect(executor: AgentExecutor) -> tuple[AgentExecutor, ServerCallContextBu
 
 def raise_for_refusal(task: Task | TaskStatusUpdateEvent) -> None:
     """Raise the refusal that another agent's task ended in, so that ours ends the same way."""
-    if task.status.state == _state("auth_required"):
-        raise AuthRequiredError
-    if task.status.state == _state("rejected") and task.status.message is not None:
-        data = task.status.message.metadata
-        if refusal := refusals.from_data(data if _IS_0_3 else MessageToDict(data)):
-            raise refusal
+    state, message, said = task.status.state, task.status.message, None
+    if message is not None:
+        said = refusals.from_data(message.metadata if _IS_0_3 else MessageToDict(message.metadata))
+    if state == _state("auth_required"):
+        raise said if isinstance(said, AuthRequiredError) else AuthRequiredError()
+    if state == _state("rejected") and said:
+        raise said
 
 
 def _state(name: str) -> Any:

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import wrapt
 
 from otel_identity import notices
-from otel_identity.inbound.owner import owner_of
+from otel_identity.owner import owner_of
 from otel_identity.session.binding import Binding
 from otel_identity.session.users import get_user_id, without_user
 from otel_identity.session.work import Block, inherited_binding
@@ -122,7 +122,7 @@ def _owner(context: Any = None) -> str:
     if context is not None:
         return str(context.user.user_name)
     binding = inherited_binding()
-    return owner_of(binding.identity.user_id) if binding and binding.identity else ""
+    return owner_of(binding.identity) if binding and binding.identity else ""
 
 
 def _owned_by(task: Any, owner: str) -> Any:

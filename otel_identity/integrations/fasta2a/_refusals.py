@@ -14,11 +14,11 @@ from otel_identity.wire.failed_calls import as_refusal
 def raise_for_refusal(task: Task | TaskStatusUpdateEvent) -> None:
     """Raise the refusal that another agent's task ended in, so that ours ends the same way."""
     status = task["status"]
+    said = refusals.from_data(status["message"].get("metadata")) if "message" in status else None
     if status["state"] == "auth-required":
-        raise AuthRequiredError
-    if status["state"] == "rejected" and "message" in status:
-        if refusal := refusals.from_data(status["message"].get("metadata")):
-            raise refusal
+        raise said if isinstance(said, AuthRequiredError) else AuthRequiredError()
+    if status["state"] == "rejected" and said:
+        raise said
 
 
 def refused_status() -> TaskStatus | None:

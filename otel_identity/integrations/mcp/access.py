@@ -8,6 +8,7 @@ from otel_identity import labels
 from otel_identity.hooks import Hook
 from otel_identity.identity import Identity, digest, to_claims
 from otel_identity.integrations._lookup import is_instance
+from otel_identity.owner import owner_name
 from otel_identity.tokens import kinds
 from otel_identity.tokens.claim_mapping import ClaimMapping
 
@@ -31,7 +32,8 @@ def to_user(identity: Identity) -> Any:
         # FastMCP prints, stores and partitions caches by this field, so it is a name for the
         # identity and no credential.
         token=f"otel-identity:{digest(claims)}",
-        client_id=recorded,
+        # The SDK gives `requestState`, and FastMCP a task, to whoever has the same two.
+        client_id=owner_name(recorded, identity.tenant_id) if identity.tenant_id else recorded,
         subject=recorded,
         scopes=list(identity.scopes),
         claims=claims,
@@ -56,4 +58,5 @@ def to_identity(access: Any, mapping: ClaimMapping, *, names_a_session: bool) ->
         (claims[name] for name in ("auth_time", "jti", "iat", "exp") if claims.get(name)), 0
     )
     sign_in = [claims.get("iss"), identity.user_id, access.client_id, since]
+    sign_in += filter(None, [identity.tenant_id])
     return dataclasses.replace(identity, session_id=digest(sign_in)[:16])

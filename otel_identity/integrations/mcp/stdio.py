@@ -72,6 +72,8 @@ def _with_token(line: bytes, service: str | None) -> bytes:
     propagate.inject(carrier := dict[str, str]())
     meta = params["_meta"] = {**carrier, **messages.meta_of(params)}
     others = baggage.split([meta.get(baggage.HEADER)])[1]
-    meta[baggage.HEADER] = baggage.join(peer.outgoing_token(current_binding(), service), others)
+    if (token := peer.outgoing_token(binding := current_binding(), service)) and binding:
+        others = baggage.with_conversation(binding.conversation_id, others)
+    meta[baggage.HEADER] = baggage.join(token, others)
     text = json.dumps(message, separators=(",", ":"), ensure_ascii=False)
     return f"{text}\n".encode(encoding, "backslashreplace")
