@@ -234,7 +234,7 @@ def binding_for(identity: Identity) -> Binding:
     if before is not None and is_same:
         _warn_if_dropped(before, identity)
         is_same = before.tenant_id == identity.tenant_id
-    if is_same:
+    if is_same and outer.session_id == identity.session_id:  # One session can be revoked alone.
         binding.recheck = outer.recheck
     if is_same or before is None:
         binding.conversation_id = outer.conversation_id
