@@ -226,12 +226,12 @@ async def test_a_call_in_the_process_is_a_link_to_itself(planner, kind):
         assert await reason_of(call()) == "chain_too_long"
 
 
-async def test_a_mounted_wsgi_middleware_refuses_once_the_chain_is_full(planner, serve, client):
+async def test_a_mounted_wsgi_middleware_adds_no_link_to_a_full_chain(planner, serve, client):
     mounted = WsgiToAsgi(WSGIAuthMiddleware(on_flask(report)))
-    for links, status in ((9, 401), (8, 200)):
-        url = serve(AuthMiddleware(mounted), lifespan="off")
-        with planner.serving(links):
-            assert (await client.post(f"{url}/run")).status_code == status
+    url = serve(AuthMiddleware(mounted), lifespan="off")
+    with planner.serving(links=9):
+        reply = await client.post(f"{url}/run")
+    assert len(reply.raise_for_status().json().split()[2].split(",")) == 10  # its actors
 
 
 @pytest.mark.parametrize("mode", ["require", "record"])
