@@ -15,6 +15,7 @@ from benchmarks.soak import audit, control
 from benchmarks.soak.ledger import Ledger
 from benchmarks.soak.resident import retained_bytes
 from otel_identity import Authenticator, get_identity, get_session_id, get_user_id, instrument
+from otel_identity.session.work import current_binding
 
 Hop = dict[str, Any]
 Relay = Callable[[int, float, Any], Awaitable[list[Hop]]]  # of the number, the hold and the body
@@ -90,8 +91,14 @@ class Worker:
             **self.ledger.dump(),
             "cpu": time.process_time() - self._cpu_before,
             "retained": retained_bytes(),
-            "left behind": context and context.run(lambda: (get_user_id(), get_session_id())),
+            "left behind": context and context.run(_ids_with_no_warning),
         }
+
+
+def _ids_with_no_warning() -> tuple[str | None, str | None]:
+    """`get_user_id()` would warn that the request has ended, in a log line that we then audit."""
+    user = binding.identity if (binding := current_binding()) else None
+    return (user.user_id, user.session_id) if user else (None, None)
 
 
 @lru_cache(maxsize=8)
