@@ -16,7 +16,6 @@ UNSIGNED_SESSION_ID = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9._:-]{0,127}")
 # The key of a token's `attrs` that holds the fields below. A service on a release that knows none
 # of them keeps `attrs` whole when it narrows or seals, where it would drop a claim of their own.
 RESERVED_ATTR = "_otel_identity"
-_LATEST = limits.LATEST_TIME
 _LATER_FIELDS = ("tenant_id", "acting_user_id", "auth_time")
 
 
@@ -214,7 +213,9 @@ def new_session_id() -> str:
 
 
 def is_time(value: object) -> bool:
-    return isinstance(value, int | float) and type(value) is not bool and 0 <= value <= _LATEST
+    if not isinstance(value, int | float) or isinstance(value, bool):
+        return False
+    return 0 <= value <= limits.LATEST_TIME
 
 
 def _later_fields(tenant_id: object, acting_user_id: object, auth_time: object) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from otel_identity.integrations.mcp import errors, messages, serving
 from otel_identity.session.binding import ANONYMOUS
 from otel_identity.session.tagging import tag
 from otel_identity.session.work import current_binding
-from otel_identity.tokens import credential_headers
+from otel_identity.tokens.authenticator import bearer_token
 from otel_identity.tokens.claim_mapping import ClaimMapping
 from otel_identity.wire import peer
 
@@ -103,8 +103,6 @@ def _as_dict(meta: Any) -> dict[str, Any]:
 
 def _hide_bearer(arrival: serving.Arrival) -> None:
     """Proxies and `from_openapi` would send it on to any host."""
-    sent = arrival.caller.by_name
-    hidden = [name for name in credential_headers.names if credential_headers.token_in(sent, name)]
-    if arrival.request is not None and hidden:
+    if arrival.request is not None and bearer_token(arrival.caller.by_name):
         visible = arrival.request.headers._list
-        visible[:] = [item for item in visible if item[0].decode("latin-1").lower() not in hidden]
+        visible[:] = [item for item in visible if item[0].lower() != b"authorization"]
