@@ -206,6 +206,14 @@ def test_a_mapping_reads_one_tenant(claim):
             mapping.to_identity({**claims, "org": bad})
 
 
+def test_an_authenticator_keeps_the_tenant_of_our_own_token_or_refuses_it():
+    sent = bearer(create_token("dana", "s", tenant_id="acme"))
+    assert JWTAuthenticator().authenticate(sent).tenant_id == "acme"
+    mapped = JWTAuthenticator(claim_mapping=ClaimMapping())
+    assert mapped.authenticate(sent) is None
+    assert mapped.authenticate(bearer(create_token("dana", "s"))).user_id == "dana"
+
+
 def test_entras_issuer_for_many_tenants(serve):
     one, two = (f"{letter * 8}-0000-1111-2222-333333333333" for letter in "ab")
     url = serve(provider := Provider())

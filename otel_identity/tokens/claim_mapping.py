@@ -70,6 +70,12 @@ class ClaimMapping:
                 f"{error} ClaimMapping(roles_claim=) can name a shorter list, or None for no "
                 "roles, and attrs_claims fewer claims"
             ) from None
+        # Without its tenant, our own token's user would be one owner in all their tenants.
+        if find(claims, f"attrs.{RESERVED_ATTR}.tenant_id") not in (None, identity.tenant_id):
+            raise IdentityError(
+                "it is our own token with a tenant, which a claim mapping would drop; send it in "
+                "baggage, or use JWTAuthenticator() with no key and no mapping"
+            )
         if is_time(auth_time := claims.get("auth_time")):
             with suppress(IdentityTooLargeError):  # It was not asked for, so it gives way.
                 return dataclasses.replace(identity, auth_time=auth_time)

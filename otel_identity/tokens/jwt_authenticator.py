@@ -149,14 +149,14 @@ class JWTAuthenticator:
                 raise IdentityError(f"its {name} is not the required value")
         if self._issuer:
             return self._issuer.to_identity(claims, self._mapping)
-        identity = self._mapping.to_identity(claims)
         if self._reads_our_token:
             # Another program may sign with our key, and mean something else by `type`.
             with suppress(IdentityError):
                 ours = from_claims(claims)
                 kept = {name: getattr(ours, name) for name in _ONLY_IN_OUR_TOKEN}
-                return dataclasses.replace(identity, **kept)
-        return identity
+                mapped = self._mapping.to_identity({**claims, "attrs": None})
+                return dataclasses.replace(mapped, **kept)
+        return self._mapping.to_identity(claims)
 
 
 def _as_required(claims: Iterable[str] | Mapping[str, Any] | None) -> dict[str, Any]:
