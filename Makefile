@@ -51,7 +51,7 @@ release-check: .venv/.release
 
 peers: $(if $(call have,micromamba),.tools/bin/temporal) $(if $(call have,mvn),.tools/bin/keycloak)
 peers: $(if $(call have,go),$(GO_PEERS)) $(if $(call have,npm),$(NODE_PEERS))
-	@for name in go micromamba mvn node npm redis-server chromium nginx; do \
+	@for name in go micromamba mvn node npm redis-server psql chromium nginx; do \
 		PATH="$$PATH:/usr/sbin" command -v $$name >/dev/null || \
 			echo "$$name is missing: install it, then run this again. Until then, its tests skip."; \
 	done

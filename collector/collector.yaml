@@ -46,6 +46,12 @@ processors:
     trace_statements:
       - set(resource.attributes["search.service"], resource.attributes["service.name"]) where resource.attributes["service.name"] != nil
 
+  # A filter drops what its condition matches. A record's scope is the name of its logger.
+  filter/only_audit:
+    log_conditions: [scope.name != "otel_identity.audit"]
+  filter/no_audit:
+    log_conditions: [scope.name == "otel_identity.audit"]
+
   batch:
     send_batch_size: 512
     send_batch_max_size: 1024
@@ -54,11 +60,15 @@ exporters:
   otlp_http/jaeger:
     endpoint: http://${env:JAEGER_OTLP:-127.0.0.1:14318}
 
-  # Jaeger takes traces only. Put your own stores' exporters in place of these two.
+  # Jaeger takes traces only. Put your own stores' exporters in place of these three.
   file/logs:
     path: ${env:COLLECTOR_DATA:-data}/logs.jsonl
     create_directory: true
     rotation: {max_megabytes: 100, max_backups: 4}
+  file/audit:
+    path: ${env:COLLECTOR_DATA:-data}/audit.jsonl
+    create_directory: true
+    rotation: {max_megabytes: 100, max_backups: 20}
   file/metrics:
     path: ${env:COLLECTOR_DATA:-data}/metrics.jsonl
     create_directory: true
@@ -72,8 +82,12 @@ service:
       exporters: [otlp_http/jaeger]
     logs:
       receivers: [otlp]
-      processors: [memory_limiter, redaction, transform/redaction, batch]
+      processors: [memory_limiter, filter/no_audit, redaction, transform/redaction, batch]
       exporters: [file/logs]
+    logs/audit:
+      receivers: [otlp]
+      processors: [memory_limiter, filter/only_audit, redaction, transform/redaction, batch]
+      exporters: [file/audit]
     metrics:
       receivers: [otlp]
       processors: [memory_limiter, redaction, batch]

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from otel_identity.auditing.records import audit
 from otel_identity.errors import (
     AuthRequiredError,
     ConfigurationError,
@@ -11,6 +12,7 @@ from otel_identity.errors import (
 from otel_identity.identity import Identity
 from otel_identity.inbound.asgi.middleware import AuthMiddleware
 from otel_identity.inbound.caller_from import caller_from, refusal_response
+from otel_identity.inbound.logout import backchannel_logout
 from otel_identity.inbound.wsgi.middleware import WSGIAuthMiddleware
 from otel_identity.instrumentor import instrument, uninstrument
 from otel_identity.jobs import resume, seal
@@ -72,6 +74,8 @@ __all__ = [
     "SealError",
     "WSGIAuthMiddleware",
     "as_refusal",
+    "audit",
+    "backchannel_logout",
     "caller_from",
     "carry",
     "conversation",

@@ -20,8 +20,12 @@ ValueError
 
 from collections.abc import Iterable
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
 import jwt
+
+if TYPE_CHECKING:
+    from otel_identity.identity import Identity
 
 
 class Reason(StrEnum):
@@ -76,6 +80,8 @@ class AuthRequiredError(RefusalError):
 class SignInTooOldError(AuthRequiredError):
     """RFC 9470: the user must sign in again."""
 
+    reason = "insufficient_user_authentication"
+
     def __init__(self, message: str | None = None, *, max_age: int = 0) -> None:
         super().__init__(message or f"Sign in again: the sign-in must be at most {max_age} s old")
         self.max_age = max_age
@@ -129,8 +135,10 @@ class ChainTooLongError(InsufficientScopeError):
 
 
 class _WithReason(Exception):  # noqa: N818
-    def __init__(self, reason: Reason, detail: str) -> None:
+    def __init__(self, reason: Reason, detail: str, user: "Identity | None" = None) -> None:
+        """`user` was verified and then refused. Only the audit record names them."""
         super().__init__(reason, detail)
+        self.user = user
         self.reason = reason
         self.detail = detail
 

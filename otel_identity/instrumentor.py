@@ -35,6 +35,7 @@ def instrument(
     skip: Iterable[str] | None = None,
     trusted_commands: Iterable[str] | None = None,
     grace: float | None = None,
+    audit: bool | None = None,
 ) -> None:
     """Carry the user through this process's calls, threads, spans and logs.
 
@@ -56,6 +57,8 @@ def instrument(
         "user_hash_key": user_hash_key,
         "strict": strict,
         "grace": grace,
+        "audit": audit,
+        "service_name": service_name,
     }
     if trusted_commands is not None:
         one = isinstance(trusted_commands, str)

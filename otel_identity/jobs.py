@@ -9,6 +9,7 @@ from opentelemetry.context import Context
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 from otel_identity import settings
+from otel_identity.auditing import entries
 from otel_identity.errors import AuthRequiredError, ConfigurationError, SealError
 from otel_identity.identity import Identity, narrowed
 from otel_identity.session.binding import Binding
@@ -86,12 +87,14 @@ def can_seal() -> bool:
 @contextmanager
 def resume(sealed: str, job_id: str) -> Iterator[Identity]:
     """Run the block as the seal's user, in a span. A bad seal raises SealError before it starts."""
-    try:
-        record = seals.read(sealed, job_id)
-    except KeysPendingError as error:
-        raise SealError(error.reason, error.detail) from None
-    with running(record):
-        yield record.identity
+    with entries.begin("job", str(job_id)) as entry:
+        try:
+            record = seals.read(sealed, job_id)
+        except KeysPendingError as error:
+            raise SealError(error.reason, error.detail) from None
+        with running(record):
+            entry.observe()
+            yield record.identity
 
 
 @contextmanager

@@ -54,6 +54,7 @@ VARIABLES = (
     "OTEL_IDENTITY_USER_HASH_KEY",
     "OTEL_IDENTITY_WORKSPACE_ROOT",
     "OTEL_IDENTITY_STRICT",
+    "OTEL_IDENTITY_AUDIT",
     "OTEL_IDENTITY_SKIP",
     "OTEL_IDENTITY_SERVICES",
     "OTEL_IDENTITY_SERVICE_KEY_FILE",
@@ -109,6 +110,8 @@ class Settings:
     workspace_root: Path
     is_revoked: Callable[[Identity], bool] | None
     strict: bool
+    audit: bool
+    service_name: str | None
     skip: frozenset[str]
     delegation: Delegation | None
 
@@ -186,7 +189,9 @@ def load(arguments: Mapping[str, Any]) -> Settings:
         user_hash_key=_user_hash_key(arguments.get("user_hash_key")),
         workspace_root=Path(_text("OTEL_IDENTITY_WORKSPACE_ROOT") or "data/workspaces").absolute(),
         is_revoked=is_revoked,
-        strict=_strict(arguments.get("strict")),
+        strict=_switch("strict", arguments),
+        audit=_switch("audit", arguments),
+        service_name=arguments.get("service_name") or _text("OTEL_SERVICE_NAME"),
         skip=_skip(arguments.get("skip")),
         delegation=_delegation(),
     )
@@ -293,10 +298,12 @@ def _flag(name: str, *, default: bool) -> bool:
     return text in ("true", "1")
 
 
-def _strict(argument: object) -> bool:
-    if argument is not None and not isinstance(argument, bool):
-        raise ConfigurationError(f"strict is {argument!r}. Pass True or False.")
-    return _flag("OTEL_IDENTITY_STRICT", default=False) if argument is None else argument
+def _switch(name: str, arguments: Mapping[str, Any]) -> bool:
+    if (argument := arguments.get(name)) is None:
+        return _flag(f"OTEL_IDENTITY_{name.upper()}", default=False)
+    if not isinstance(argument, bool):
+        raise ConfigurationError(f"{name} is {argument!r}. Pass True or False.")
+    return argument
 
 
 def _delegation() -> Delegation | None:

@@ -17,7 +17,7 @@ from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 from otel_identity import instrument, uninstrument
-from tests.support import processes, release, servers, stores, tls
+from tests.support import auditing, processes, release, servers, stores, tls
 from tests.support.deadline import DEADLINE
 from tests.support.keycloak import shared_server
 
@@ -109,6 +109,14 @@ def spans():
 def logs(caplog):
     caplog.set_level(logging.DEBUG)
     return caplog
+
+
+@pytest.fixture
+def audited(secret):
+    """Turns auditing on. The result keeps the records."""
+    instrument(audit=True)
+    with auditing.recorded() as records:
+        yield records
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ MIDDLEWARE = (
     "(app, authenticator=None, *, require_auth=True, exempt_paths=('/health', '/metrics',"
     " '/.well-known/agent-card.json', '/.well-known/agent.json'), exempt_prefixes=(), "
     "accept_baggage_token=None, is_revoked=None, resource_metadata=None, "
-    "publish_jwks=None, also_exempt=(), callers=None, publish_user=True)"
+    "publish_jwks=None, also_exempt=(), callers=None, publish_user=True, trust_trace=True)"
 )
 API = {
     "otel_identity": {
@@ -61,9 +61,11 @@ API = {
         "as_refusal": "(error)",
         "caller_from": (
             "(headers, *, authenticator=None, require_auth=True, callers=None, is_revoked=None, "
-            "accept_baggage_token=None)"
+            "accept_baggage_token=None, target=None)"
         ),
         "refusal_response": "(error)",
+        "audit": "(event, **fields)",
+        "backchannel_logout": "(authenticator, on_logout, *, audience=None)",
         "carry": "(work)",
         "with_user": "(resolve)",
         "headers_for": "(url)",
@@ -83,7 +85,7 @@ API = {
             "(*, service_name=None, trusted_hosts=None, bearer_hosts=None, "
             "passthrough_hosts=None, key=None, key_file=None, algorithms=None, jwks_url=None, "
             "is_revoked=None, user_hash_key=None, strict=None, skip=None, "
-            "trusted_commands=None, grace=None)"
+            "trusted_commands=None, grace=None, audit=None)"
         ),
         "require_identity": "(*scopes, roles=(), max_age=None)",
         "resume": "(sealed, job_id)",
@@ -138,6 +140,15 @@ API = {
     },
     "otel_identity.integrations.loguru": {"add_identity": "(record)"},
     "otel_identity.integrations.pydantic_ai": {"create_process_tool_call": "(get_token=None)"},
+    "otel_identity.integrations.redis": {
+        "Revocations.__init__": (
+            "(url, *, max_stale=3600, max_entries=100000, prefix='otel-identity')"
+        ),
+        "Revocations.revoke": "(*, user_id=None, session_id=None, tenant_id=None)",
+        "Revocations.restore": "(*, user_id=None, session_id=None, tenant_id=None)",
+        "Revocations.sign_out": "(*, user_id=None, session_id=None)",
+        "Revocations.close": "()",
+    },
     "otel_identity.integrations.structlog": {"add_identity": "(logger, method_name, event_dict)"},
     "otel_identity.integrations.temporal": {
         "IdentityInterceptor.__init__": "()",
@@ -188,6 +199,7 @@ VARIABLES = [
     "JWT_VERIFY_SECRETS",
     "JWT_VERIFY_SECRETS_FILE",
     "OTEL_IDENTITY_ACCEPT_BAGGAGE_TOKEN",
+    "OTEL_IDENTITY_AUDIT",
     "OTEL_IDENTITY_BEARER_HOSTS",
     "OTEL_IDENTITY_DELEGATION",
     "OTEL_IDENTITY_GRACE",
@@ -210,9 +222,9 @@ ENTRY_POINTS = {
     ("opentelemetry_post_instrument", "otel_identity"),
     ("opentelemetry_propagator", "identity"),
 }
-EXTRAS = (
-    "a2a-sdk all auto celery fasta2a fastmcp grpc loguru pydantic-ai structlog temporal".split()
-)
+EXTRAS = """
+a2a-sdk all auto celery fasta2a fastmcp grpc loguru pydantic-ai redis structlog temporal
+""".split()
 
 
 def signature(function):

@@ -310,7 +310,13 @@ def test_revocation_reaches_running_work_and_asks_once_a_second(monkeypatch):
         for _ in range(3):
             with narrow("a"), pytest.raises(AuthRequiredError):
                 require_identity()
-    assert len(asked) == 1
+    assert len(asked) == 2
+
+
+def test_a_loop_of_short_blocks_is_stopped_too():
+    instrument(is_revoked=lambda user: True)
+    with user_session("dana"), pytest.raises(AuthRequiredError):
+        require_identity()
 
 
 def test_a_middlewares_own_check_is_asked_again_too(monkeypatch):
@@ -351,3 +357,25 @@ def test_any_other_stream_is_cut(serve):
     url = serve(AuthMiddleware(app_with(lines=lines)))
     with pytest.raises(httpx.RemoteProtocolError):
         httpx.get(f"{url}/lines", headers=auth_headers("dana"), timeout=60)
+
+
+def needs_a_fresh_sign_in(*_context):
+    return require_identity(max_age=60).user_id
+
+
+async def test_the_challenge_passes_up_through_fasta2a_and_grpc(instrumented, serve, client):
+    from tests.support import agents, grpc_rig
+
+    async def ask() -> str:
+        async with grpc_rig.connected("aio", target) as call:
+            return await call()
+
+    async with grpc_rig.serving("sync", needs_a_fresh_sign_in) as target:
+        url = serve(AuthMiddleware(agents.a2a_app(agents.function_agent(ask))))
+        with user_session("dana", auth_time=time.time()):
+            assert agents.answer(await agents.run_task(client, url)) == "dana"
+        with user_session("dana", auth_time=1000):
+            task = await agents.run_task(client, url)
+    with pytest.raises(AuthRequiredError) as caught:
+        agents.answer(task)
+    assert caught.value.max_age == 60

@@ -6,9 +6,9 @@ import re
 from opentelemetry import trace
 from opentelemetry.sdk.trace import ReadableSpan, SpanProcessor
 
-from benchmarks.soak.ledger import FAILED, Ledger
-from benchmarks.soak.plan import NOBODY, SESSION_PREFIX, Caller, caller_of, number_of
-from otel_identity import LOG_FORMAT, get_session_id, get_user_id
+from benchmarks.soak.ledger import FAILED, WRONG, Ledger
+from benchmarks.soak.plan import NOBODY, SESSION_PREFIX, Caller, caller_of, number_of, tenant_of
+from otel_identity import LOG_FORMAT, get_session_id, get_tenant_id, get_user_id
 
 # Frameworks log errors for callers that hang up. These have no such excuse.
 _NEVER_FAIL = ("otel_identity", "opentelemetry.context")
@@ -26,6 +26,7 @@ def check_hop(ledger: Ledger, number: int, users: int) -> None:
     """`number` came in the request itself. A stale user would agree with a stale trace."""
     what, caller = f"request {number}", caller_of(number, users)
     ledger.compare("a hop", what, (get_user_id(), get_session_id()), caller)
+    _check_tenant(ledger, "a hop", what, (get_user_id(), get_session_id()), get_tenant_id())
     traced = number_of(trace.get_current_span().get_span_context().trace_id)
     # On stdio, `mcp` 1.x has no trace but the one that travels with a token.
     may_be = (number, None) if caller == NOBODY else (number,)
@@ -55,6 +56,7 @@ class SpanAudit(SpanProcessor):
             expected = self.first_sender if is_stream else NOBODY
         self._ledger.count("spans of a request", number is not None)
         self._ledger.compare("a span", f"{span.name} of request {number}", seen, expected)
+        _check_tenant(self._ledger, "a span", span.name, seen, attributes.get("tenant.id"))
 
 
 class LogAudit(logging.Handler):
@@ -76,6 +78,16 @@ class LogAudit(logging.Handler):
             what = f"{record.name} in request {number}"
             self._ledger.count("log lines of a request")
             self._ledger.compare("a log line", what, seen, caller_of(number, self._users))
+            _check_tenant(
+                self._ledger, "a log line", what, seen, getattr(record, "tenant_id", None)
+            )
+
+
+def _check_tenant(ledger: Ledger, place: str, what: str, seen: Caller, tenant: str | None) -> None:
+    """The user and the session are checked already, and the session says which tenant is right."""
+    ledger.count("tenants seen", bool(tenant))
+    if (tenant or None) != (expected := tenant_of(seen[1]) if seen[0] else None):
+        ledger.violation(WRONG, place, f"{what}: tenant {tenant}, expected {expected}")
 
 
 def _caller(user: str | None, session: str | None) -> Caller:

@@ -148,6 +148,13 @@ def caller_of(number: int, users: int) -> Caller:
     return f"user-{visit % users}", f"{SESSION_PREFIX}{visit}"
 
 
+def tenant_of(session_id: str | None) -> str | None:
+    """One user's visits are in two tenants, and in none."""
+    if session_id is None or not session_id.startswith(SESSION_PREFIX):
+        return None
+    return (None, "acme", "globex")[int(session_id.removeprefix(SESSION_PREFIX)) % 7 % 3]
+
+
 def trace_id_of(number: int) -> int:
     """With the number in the trace id, any process knows whose span or log line it should be."""
     return _TRACE_TAG << 64 | number

@@ -13,7 +13,16 @@ from benchmarks.soak import plants
 from benchmarks.soak.clients import Clients, HungUpError
 from benchmarks.soak.cluster import Cluster
 from benchmarks.soak.ledger import ACTORS, FAILED, LOST, WRONG, Ledger
-from benchmarks.soak.plan import NOBODY, VISIT, Call, Caller, Plan, caller_of, trace_id_of
+from benchmarks.soak.plan import (
+    NOBODY,
+    VISIT,
+    Call,
+    Caller,
+    Plan,
+    caller_of,
+    tenant_of,
+    trace_id_of,
+)
 from benchmarks.soak.routes import ROUTES
 from otel_identity import user_session
 
@@ -63,7 +72,8 @@ class Traffic:
         while self.replies < self.ends_at and (first := next(self._visits, None)) is not None:
             self._under_way.add(first)
             caller = caller_of(first, self._plan.users)
-            with nullcontext() if caller == NOBODY else user_session(*caller):
+            tenant = tenant_of(caller[1])
+            with nullcontext() if caller == NOBODY else user_session(*caller, tenant_id=tenant):
                 for number in range(first, first + VISIT):
                     call = Call.numbered(number, self._plan)
                     if not plants.withholds(self._planted, self._plan, call):

@@ -48,6 +48,7 @@ def _delegation(rounds: int) -> Iterator[str]:
 def _telemetry(rounds: int) -> Iterator[str]:
     yield telemetry.span(rounds).row("Span with the two ids", at_most=1.0)
     yield telemetry.log_record(rounds).row("Log record with the ids", at_most=1.15)
+    yield telemetry.audit_record(rounds).row("Audit record, beside a JSON log line", at_most=1.25)
 
 
 def _others(rounds: int) -> Iterator[str]:

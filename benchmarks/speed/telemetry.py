@@ -1,7 +1,10 @@
 """What the two ids add to a span and to a log record."""
 
+import json
 import logging
 import os
+from collections.abc import Callable
+from datetime import UTC, datetime
 
 from opentelemetry import baggage, context, trace
 from opentelemetry.processor.baggage import ALLOW_ALL_BAGGAGE_KEYS, BaggageSpanProcessor
@@ -10,6 +13,7 @@ from opentelemetry.sdk.trace import SpanProcessor, TracerProvider
 from benchmarks.speed.hops import SESSION, USER
 from benchmarks.speed.ratios import Comparison, compare, per_item
 from otel_identity import LOG_FORMAT, instrument, uninstrument, user_session
+from otel_identity.auditing import entries
 from otel_identity.telemetry.spans import IdentitySpanProcessor
 
 
@@ -68,3 +72,31 @@ def log_record(rounds: int) -> Comparison:
             instrument()
 
     return compare(lambda: timed(LOG_FORMAT), theirs, rounds)
+
+
+def audit_record(rounds: int) -> Comparison:
+    """Beside a log line with the same fields, through the same kind of handler."""
+    ours, theirs = logging.getLogger("otel_identity.audit"), logging.getLogger("benchmark.json")
+    names = "target reason service tenant_id conversation_id acting_user_id trace_id".split()
+    fields = {**dict.fromkeys(names), "user_id": USER, "session_id": SESSION, "actors": []}
+
+    def record(target: str) -> None:
+        with entries.begin("request", target) as entry:
+            entry.observe()
+
+    def line(target: str) -> None:
+        now = datetime.now(UTC).isoformat()
+        own = {"time": now, "event": "request", "outcome": "allowed", "target": target}
+        theirs.info(json.dumps({**fields, **own}))
+
+    def timed(logger: logging.Logger, write: Callable[[str], None]) -> float:
+        with open(os.devnull, "w") as sink, user_session(USER, SESSION):
+            logger.handlers, logger.propagate = [logging.StreamHandler(sink)], False
+            logger.setLevel(logging.INFO)
+            return per_item(write, ["GET /orders/7"] * 500)
+
+    instrument(audit=True)
+    try:
+        return compare(lambda: timed(ours, record), lambda: timed(theirs, line), rounds)
+    finally:
+        instrument(audit=False)

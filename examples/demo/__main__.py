@@ -16,6 +16,8 @@ from examples.demo.client import Caller
 from examples.demo.delegation import checks as delegation_checks
 from examples.demo.delegation import report as delegation_report
 from examples.demo.delegation import scenario as delegation
+from examples.demo.tenants import report as tenants_report
+from examples.demo.tenants import scenario as tenants
 from examples.processes import run_main
 from otel_identity import ConfigurationError, user_session
 
@@ -29,9 +31,9 @@ settings:
 
 
 def main() -> int:
-    callers, keep, delegate = _parse_arguments()
+    callers, keep, story = _parse_arguments()
     own_env = dict(os.environ)
-    show = _show_delegation if delegate else _show_two_users
+    show = {"delegate": _show_delegation, "tenants": _show_tenants}.get(story, _show_two_users)
     with nullcontext(keep) if keep else tempfile.TemporaryDirectory(prefix="demo-") as folder:
         evidence, problems = show(callers, Path(folder).resolve())
     _forward(evidence, own_env)
@@ -57,7 +59,15 @@ def _show_delegation(callers: list[Caller], folder: Path) -> tuple[delegation.Ev
     return evidence, problems
 
 
-def _parse_arguments() -> tuple[list[Caller], Path | None, bool]:
+def _show_tenants(callers: list[Caller], folder: Path) -> tuple[tenants.Evidence, list[str]]:
+    print(tenants_report.INTRODUCTION, flush=True)
+    evidence = tenants.run(callers[0], folder)
+    problems = list(tenants_report.find_problems(evidence))
+    print(tenants_report.render(evidence), tenants_report.verdict(problems), sep="\n\n", flush=True)
+    return evidence, problems
+
+
+def _parse_arguments() -> tuple[list[Caller], Path | None, str]:
     parser = argparse.ArgumentParser(
         prog="python -m examples.demo",
         description=__doc__,
@@ -70,7 +80,10 @@ def _parse_arguments() -> tuple[list[Caller], Path | None, bool]:
     add("--text", default="Take a note: buy milk", help="what they say (default: %(default)s)")
     add("--scope", action="append", default=[], help="a scope that both users hold; repeatable")
     add("--keep", type=Path, metavar="DIR", help="keep the logs and workspaces in this new folder")
-    add("--delegate", action="store_true", help="show delegation, with one user and no DEMO_*")
+    stories = parser.add_mutually_exclusive_group()
+    for name, about in (("delegate", "delegation"), ("tenants", "two tenants and a sign-out")):
+        text = f"show {about}, with one user and no DEMO_*"
+        stories.add_argument(f"--{name}", dest="story", action="store_const", const=name, help=text)
     args = parser.parse_args()
 
     first = Caller(args.user, args.session, args.text, args.scope)
@@ -88,10 +101,12 @@ def _parse_arguments() -> tuple[list[Caller], Path | None, bool]:
             args.keep.mkdir(parents=True)
     except (ValueError, OSError, ConfigurationError) as error:
         parser.error(str(error))
-    return [first, second], args.keep, args.delegate
+    return [first, second], args.keep, args.story
 
 
-def _forward(evidence: scenario.Evidence | delegation.Evidence, env: Mapping[str, str]) -> None:
+def _forward(
+    evidence: scenario.Evidence | delegation.Evidence | tenants.Evidence, env: Mapping[str, str]
+) -> None:
     try:
         if sink.forward(evidence.otlp_payload, env):
             print(f"Sent {len(evidence.spans)} spans to your OTLP endpoint too.")

@@ -1,8 +1,10 @@
 """Read back the lines that the processes wrote in LOG_FORMAT."""
 
+import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 _LINE = re.compile(
@@ -10,6 +12,7 @@ _LINE = re.compile(
     r"trace=(?P<trace_id>\S+) (?P<logger>\S+): (?P<message>.*)$",
     re.MULTILINE,
 )
+_AUDIT_RECORD = re.compile(r'(?:^|otel_identity\.audit: )(\{"time":.*)$', re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -39,3 +42,9 @@ def parse_logs(logs: dict[str, str]) -> list[LogLine]:
         for match in _LINE.finditer(text)
     ]
     return sorted(lines, key=lambda line: line.time)
+
+
+def audit_records(logs: dict[str, str]) -> list[dict[str, Any]]:
+    """With no handler for it, a record is a line of its own. Otherwise it ends a log line."""
+    found = (each for text in logs.values() for each in _AUDIT_RECORD.findall(text))
+    return sorted(map(json.loads, found), key=lambda record: record["time"])

@@ -1,11 +1,12 @@
 """Put the evidence into words."""
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from examples.demo import tree
 from examples.demo.checks import has_token
 from examples.demo.client import Call
+from examples.demo.logs import audit_records
 from examples.demo.scenario import Evidence
 
 
@@ -13,6 +14,7 @@ def render(evidence: Evidence) -> str:
     sections = [
         *(_trace(evidence, call) for call in evidence.calls.chats),
         _log_lines(evidence, evidence.calls.chats[0]),
+        _audit(evidence),
         _workspaces(evidence),
         _forged(evidence),
         _untrusted(evidence),
@@ -55,6 +57,25 @@ def _log_lines(evidence: Evidence, call: Call) -> Iterator[str]:
             for line in own
         ]
     )
+
+
+def _audit(evidence: Evidence) -> Iterator[str]:
+    records, traces = audit_records(evidence.logs), (evidence.calls.chats[0], evidence.calls.forged)
+    shown = [
+        record
+        for call in traces
+        for record in records
+        if record["trace_id"] == call.trace_id
+        and (record["event"] == "tool_call" or record["service"] == "front")
+    ]
+    yield f"Some of the {len(records)} audit records, which are lines of JSON"
+    yield from audit_table(shown)
+
+
+def audit_table(records: Sequence[Mapping[str, object]]) -> Iterator[str]:
+    names = "service", "event", "target", "user_id", "tenant_id", "outcome", "reason"
+    rows = [[str(record[name] or "-") for name in names] for record in records]
+    return _table([[name.removesuffix("_id").upper() for name in names], *rows])
 
 
 def _workspaces(evidence: Evidence) -> Iterator[str]:

@@ -53,6 +53,7 @@ def run(callers: Sequence[Caller], folder: Path) -> Evidence:
             "OTEL_EXPORTER_OTLP_ENDPOINT": sink.url,
             "OTEL_IDENTITY_WORKSPACE_ROOT": str(root),
             "OTEL_IDENTITY_STRICT": "true",
+            "OTEL_IDENTITY_AUDIT": "true",
         }
         with launch(env=env, log_dir=log_dir) as services:
             os.environ.update(services.env)

@@ -5,6 +5,8 @@ import { W3CBaggagePropagator } from "@opentelemetry/core";
 
 const KEY = "identity.jwt";
 const CHAIN_KEY = `${KEY}.chain`;
+const CONVERSATION_KEY = `${KEY}.conversation`;
+const MAX_CONVERSATION_BYTES = 512;
 const MAX_WRITTEN_BYTES = 8192 - "baggage: \r\n".length; // nginx's limit is for the whole line.
 const MAX_WRITTEN_MEMBERS = 180;
 export const MAX_SEARCHED_BYTES = 64 * 1024;
@@ -27,6 +29,15 @@ export function findToken(headers) {
   if (tokens.length !== 1) return { reason: tokens.length ? "conflicting" : "missing" };
   return { token: tokens[0], chains: valuesOf(CHAIN_KEY, headers) };
 }
+
+/** An unsigned label. Ask for it only beside a token that was accepted. */
+export function findConversation(headers) {
+  const [id] = valuesOf(CONVERSATION_KEY, headers);
+  return id && Buffer.byteLength(id) <= MAX_CONVERSATION_BYTES ? id : undefined;
+}
+
+export const withConversation = (id, header) =>
+  id ? `${CONVERSATION_KEY}=${encodeURIComponent(id)},${header}` : header;
 
 function valuesOf(wanted, headers) {
   const values = new Set();

@@ -2,7 +2,7 @@
 
 import { randomBytes } from "node:crypto";
 import { context, createContextKey, propagation, trace } from "@opentelemetry/api";
-import { findToken, withoutToken, withToken } from "./baggage.js";
+import { findConversation, findToken, withConversation, withoutToken, withToken } from "./baggage.js";
 import { createJudge, extend, narrowed } from "./chain.js";
 import { loadDelegation } from "./directory.js";
 import { trustedHosts } from "./hosts.js";
@@ -22,7 +22,7 @@ export const isTrusted = (url) => isListed(url) || serviceAt(url) !== undefined;
 // Kept beside the caller and not in it, so that printing a context shows no token.
 const tokens = new WeakMap();
 
-/** A user's `{identity, actors, sessionId}`, nobody's `{reason, sessionId}`, or else `{}`. */
+/** `{identity, actors, sessionId, conversationId}`, or `{reason, sessionId}` with no user. */
 export const currentCaller = () => context.active().getValue(CALLER) ?? {};
 
 /** Runs `work`, and its calls, with only these of the user's scopes and roles. It adds none. */
@@ -38,9 +38,11 @@ export function narrow({ scopes = [], roles = [] }, work) {
 
 /** The ids to put on spans and log lines. */
 export function labels(from = context.active()) {
-  const { identity, sessionId } = from.getValue(CALLER) ?? {};
+  const { identity, sessionId, conversationId } = from.getValue(CALLER) ?? {};
   return {
     ...(identity && { "user.id": identity.userId }),
+    ...(identity?.tenantId && { "tenant.id": identity.tenantId }),
+    ...(conversationId && { "gen_ai.conversation.id": conversationId }),
     ...(sessionId && { "session.id": sessionId }),
   };
 }
@@ -48,10 +50,12 @@ export function labels(from = context.active()) {
 /** Wraps a `node:http` handler, which then runs as the request's verified caller, or as nobody. */
 export function withCaller(handler) {
   return async (request, response) => {
+    const { baggage = [] } = request.headersDistinct;
     const found = takeToken(request);
     const { held, fault, ...caller } = found.reason ? found : await judge(found);
     caller.sessionId = caller.identity?.sessionId ?? anonymousSession(request);
     if (caller.identity) tokens.set(caller, held);
+    if (caller.identity && found.chains) caller.conversationId = findConversation(baggage);
 
     const bound = context.active().setValue(CALLER, Object.freeze(caller));
     // The server span began before the caller was known.
@@ -135,7 +139,7 @@ async function fetchOnce(url, init) {
   const stock = {};
   propagation.inject(context.active(), stock);
   const others = withoutToken([headers.get("baggage") ?? "", stock.baggage ?? ""]);
-  headers.set("baggage", withToken(token, others, chain));
+  headers.set("baggage", withToken(token, withConversation(caller.conversationId, others), chain));
   // With baggage in the context, the instrumentation would add a second header.
   const bare = propagation.deleteBaggage(context.active());
   return context.with(bare, () => fetch(url, { ...init, headers }));

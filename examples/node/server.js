@@ -22,6 +22,7 @@ async function handle(request, response) {
   const answer = {
     user: identity.userId,
     session: identity.sessionId,
+    tenant: identity.tenantId,
     ...(actors.length && { actors, scopes: identity.scopes }),
     baggage: Object.fromEntries(baggage.map(([key, { value }]) => [key, value])),
   };
@@ -35,7 +36,7 @@ async function handle(request, response) {
     if (next.ok) return send(response, 200, { ...answer, next: JSON.parse(body) });
     // Only a trusted host's refusal is about our caller.
     if (isTrusted(new URL(next.url))) {
-      if (next.status === 401) return refuse(response);
+      if (next.status === 401) return refuseSignIn(response, next.headers.get("www-authenticate"));
       const { error, scope, reason } = next.status === 403 ? JSON.parse(body) : {};
       if (error === "insufficient_scope") return refuseScope(response, scope, reason);
     }
@@ -51,6 +52,15 @@ async function handle(request, response) {
 function refuse(response, badToken = false) {
   response.setHeader("www-authenticate", badToken ? 'Bearer error="invalid_token"' : "Bearer");
   send(response, 401, { error: "Authentication required", auth_required: true });
+}
+
+/** Passes on a demand for a fresh sign-in (RFC 9470). */
+function refuseSignIn(response, challenge) {
+  const error = "insufficient_user_authentication";
+  const maxAge = challenge?.includes(error) && /\bmax_age="?(\d{1,15})\b/.exec(challenge)?.[1];
+  if (!maxAge) return refuse(response);
+  response.setHeader("www-authenticate", `Bearer error="${error}", max_age="${maxAge}"`);
+  send(response, 401, { error, auth_required: true, max_age: Number(maxAge) });
 }
 
 function refuseScope(response, scope, reason) {

@@ -8,6 +8,7 @@ const MAX_ID_BYTES = 512;
 const MAX_CLAIMS_BYTES = 2200;
 const MAX_ATTRS_DEPTH = 16;
 
+const RESERVED_ATTR = "_otel_identity"; // has the tenant, the acting user and the sign-in time
 const BOUND_TYPE = "chained+jwt"; // of a token that counts only with its chain
 const COMPACT_JWT = /^[\w-]+\.[\w-]+\.[\w-]*$/;
 const PEM = /-----BEGIN [A-Z ]*PUBLIC KEY-----[^-]+-----END [A-Z ]*PUBLIC KEY-----/g;
@@ -132,7 +133,7 @@ function checkClaims({ exp, iat = 0, nbf = 0, iss, aud }, rules, now) {
 
 function toIdentity({ sub, session_id, scope = "", roles = [], type = "user", attrs = {} }) {
   const valid =
-    [sub, session_id, type].every((id) => isText(id) && Buffer.byteLength(id) <= MAX_ID_BYTES) &&
+    [sub, session_id, type].every(isId) &&
     (scope === "" || isText(scope)) &&
     Array.isArray(roles) &&
     roles.every(isText) &&
@@ -141,12 +142,22 @@ function toIdentity({ sub, session_id, scope = "", roles = [], type = "user", at
     isPortable(attrs, MAX_ATTRS_DEPTH);
   if (!valid) return null;
   const scopes = [...new Set(scope.split(" ").filter(Boolean))];
-  const identity = { userId: sub, sessionId: session_id, scopes, type, attrs };
+  const { [RESERVED_ATTR]: reserved = {}, ...own } = attrs;
+  if (!isContainer(reserved) || Array.isArray(reserved)) return null;
+  const { tenant_id: tenantId, acting_user_id: actingUserId, auth_time: authTime } = reserved;
+  if (![tenantId, actingUserId].every((id) => id == null || isId(id))) return null;
+  if (authTime != null && !isTime(authTime)) return null;
+  const later = Object.entries({ tenantId, actingUserId, authTime }).filter(([, v]) => v != null);
+  const identity = { userId: sub, sessionId: session_id, scopes, type, attrs: own };
+  Object.assign(identity, Object.fromEntries(later));
   identity.roles = [...new Set(roles)];
   return sizeOf(identity) <= MAX_CLAIMS_BYTES ? identity : null;
 }
 
-function sizeOf({ userId, sessionId, scopes, roles, type, attrs }) {
+function sizeOf({ userId, sessionId, scopes, roles, type, attrs: own, ...rest }) {
+  const { tenantId: tenant_id, actingUserId: acting_user_id, authTime: auth_time } = rest;
+  const later = { [RESERVED_ATTR]: { tenant_id, acting_user_id, auth_time } };
+  const attrs = Object.keys(rest).length ? { ...own, ...later } : own;
   const claims = { sub: userId, session_id: sessionId };
   if (scopes.length) claims.scope = scopes.join(" ");
   if (roles.length) claims.roles = roles;
@@ -156,6 +167,8 @@ function sizeOf({ userId, sessionId, scopes, roles, type, attrs }) {
 }
 
 const isText = (value) => typeof value === "string" && value !== "" && value.isWellFormed();
+const isId = (value) => isText(value) && Buffer.byteLength(value) <= MAX_ID_BYTES;
+const isTime = (value) => typeof value === "number" && value >= 0 && value <= 2 ** 53;
 const isContainer = (value) => typeof value === "object" && value !== null;
 
 /** JSON that every language reads alike: not too deep, no infinity, no half of a surrogate pair. */

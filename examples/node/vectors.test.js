@@ -2,14 +2,14 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { defaultTextMapGetter, propagation, ROOT_CONTEXT } from "@opentelemetry/api";
-import { findToken, TokenFreeBaggagePropagator } from "./baggage.js";
+import { findConversation, findToken, TokenFreeBaggagePropagator } from "./baggage.js";
 import { createJudge } from "./chain.js";
 import { parseDirectory } from "./directory.js";
 
 const file = new URL("../../docs/test-vectors.json", import.meta.url);
-const { keys, vectors, directory, chain_vectors } = JSON.parse(readFileSync(file, "utf8"));
+const { keys, directory, ...lists } = JSON.parse(readFileSync(file, "utf8"));
 
-for (const vector of [...vectors, ...chain_vectors]) {
+for (const vector of [...lists.vectors, ...lists.chain_vectors, ...lists.tenant_vectors]) {
   test(vector.name, async () => {
     const headers = [...vector.baggage, ...(vector.filler ? ["x".repeat(vector.filler)] : [])];
     const { service: name, mode = "off" } = vector;
@@ -22,9 +22,14 @@ for (const vector of [...vectors, ...chain_vectors]) {
     if (vector.part) assert.ok(fault.startsWith(`${vector.part} `), fault);
     if (identity) {
       assert.deepEqual(actors, vector.actors ?? []);
-      const { userId, sessionId, scopes, roles, ...rest } = identity;
+      const { userId, sessionId, scopes, roles, type, attrs } = identity;
       const sets = { scopes: scopes.toSorted(), roles: roles.toSorted() };
-      const published = { user_id: userId, session_id: sessionId, ...sets, ...rest };
+      const published = { user_id: userId, session_id: sessionId, ...sets, type, attrs };
+      const { tenantId: tenant_id, actingUserId: acting_user_id, authTime: auth_time } = identity;
+      for (const [name, value] of Object.entries({ tenant_id, acting_user_id, auth_time })) {
+        if (value !== undefined) published[name] = value;
+      }
+      assert.equal(findConversation(headers), vector.conversation);
       assert.deepEqual(published, vector.identity);
     }
     if (vector.others) assert.deepEqual(inProcessBaggage(headers), vector.others);

@@ -39,6 +39,8 @@ class Admission:
 
     def __exit__(self, kind: type[BaseException] | None, error: object, *_rest: object) -> None:
         try:
+            if isinstance(error, BaseException):
+                self.request.failed(error)
             if isinstance(error, Exception):
                 logs.label_error(error, self.request.binding)
             self._finish()
@@ -55,6 +57,7 @@ class Admission:
             with self._block.turn():
                 yield
         except Exception as error:
+            self.request.failed(error)
             logs.label_error(error, self.request.binding)
             raise
         finally:
@@ -67,6 +70,7 @@ class Admission:
     def _finish(self) -> None:
         self.request.advance(OVER)
         self.request.report()
+        self.request.end_audit()
 
 
 def rejection(verdict: Binding, policy: Policy, *, require_auth: bool) -> RefusalError | None:

@@ -2,6 +2,9 @@
 
 import copy
 import dataclasses
+from collections.abc import Container
+
+from opentelemetry.context import Context
 
 from otel_identity import settings
 from otel_identity.errors import (
@@ -36,6 +39,7 @@ class Caller:
 
     verdict: Binding = NO_TOKEN_SENT
     policy: Policy | None = None
+    dropped_trace: Context | None = None  # what it sent, where its trace is not trusted
     _sent: Credential | TokenError | None = None
     _conversation_id: str | None = None
     _by_name: dict[str, str] | None = None
@@ -63,6 +67,11 @@ class Caller:
         if others:
             rest.append((b"baggage", baggage.join(None, others).encode()))
         self.headers, self._by_name = rest, None
+
+    def drop_unsigned(self, names: Container[str]) -> None:
+        """Forget those headers, and the conversation, which came in baggage."""
+        self.read([each for each in self.headers if each[0].decode("latin-1").lower() not in names])
+        self._conversation_id, self.verdict = None, self.verdict.in_conversation(None)
 
     def with_headers(self, headers: RawHeaders) -> "Caller":
         """For a second look at this request, which leaves our verdict as it is."""
@@ -210,7 +219,7 @@ class Caller:
     async def _check(self, policy: Policy) -> None:
         if (identity := self.verdict.identity) is not None and not policy.allows(identity):
             who = identity.actors[-1] if identity.actors else "a caller with no chain"
-            raise TokenError(Reason.CALLER_NOT_ALLOWED, f"{who} is not in callers")
+            raise TokenError(Reason.CALLER_NOT_ALLOWED, f"{who} is not in callers", identity)
         if identity is not None and policy.revocation_checks:
             self.verdict.recheck.more_checks = policy.revocation_checks
         for is_revoked in policy.revocation_checks:

@@ -9,6 +9,7 @@ from typing import Any, overload
 from opentelemetry import context, trace
 from opentelemetry.context import Context
 
+from otel_identity import settings
 from otel_identity.errors import RefusalError
 from otel_identity.identity import Identity
 from otel_identity.inbound.admission import Admission, rejection
@@ -35,10 +36,16 @@ _CREDENTIALS = (b"authorization", b"baggage")
 class CallerBlock:
     """What `caller_from` returns."""
 
-    def __init__(self, headers: RawHeaders, policy: Policy, *, require_auth: bool | None) -> None:
-        self._headers = headers
+    def __init__(
+        self, headers: RawHeaders, policy: Policy, *, require_auth: bool | None, target: str | None
+    ) -> None:
+        self._headers, self._target = headers, target
         self._policy = policy
         self._require_auth = require_auth is None or require_auth
+
+    def answered(self, status: int) -> None:
+        """Inside the block, give the audit record the response's HTTP status."""
+        self._admission.request.responded(status, is_whole=False)
 
     def __enter__(self) -> Identity | None:
         return waiting.run_blocking(self.__aenter__())
@@ -51,6 +58,8 @@ class CallerBlock:
 
     async def __aenter__(self) -> Identity | None:
         request = self._request()
+        if settings.current().audit:
+            request.begin_audit(self._target)
         self._admission = Admission(request, _joined(request.caller)).__enter__()
         with ExitStack() as unless_admitted:
             unless_admitted.push(self.__exit__)
@@ -66,7 +75,7 @@ class CallerBlock:
         self.__exit__(*error)
 
     def _request(self) -> Request:
-        return Request(_caller(self._headers))
+        raise NotImplementedError
 
     def _report(self, request: Request, *, refused: bool) -> None:
         request.caller.report(guarded=True, required=refused)
@@ -78,7 +87,9 @@ class _HeadersRequest(Request):
     is_judged_again = False  # by a block inside this one, which then counts it
 
     def __init__(self, headers: RawHeaders, *, expects_bearer: bool) -> None:
-        super().__init__(_caller(headers))
+        seen = _seen_at_our_edge(headers)
+        super().__init__(seen.caller.with_headers(headers) if seen else Caller(headers))
+        self.part_of = seen
         self.credentials = sorted(each for each in headers if each[0] in _CREDENTIALS)
         self._expects_bearer = expects_bearer
 
@@ -94,7 +105,7 @@ class _HeadersBlock(CallerBlock):
         request = _HeadersRequest(self._headers, expects_bearer=expects_bearer)
         around = current_request()
         if isinstance(around, _HeadersRequest) and around.credentials == request.credentials:
-            around.is_judged_again = True
+            around.is_judged_again, request.part_of = True, around
         return request
 
     def _report(self, request: Request, *, refused: bool) -> None:
@@ -113,15 +124,16 @@ def caller_from(
     callers: Iterable[str] | None = None,
     is_revoked: RevocationCheck | None = None,
     accept_baggage_token: bool | None = None,
+    target: str | None = None,
 ) -> CallerBlock:
     """Run the block as the sender of `headers`, in their trace. Use `with` or `async with`.
 
     `headers` is a mapping or pairs, of text or bytes, in any letter case. The block gets the
     `Identity`, or None. With `require_auth`, an anonymous caller raises AuthRequiredError. The
-    options mean what they do on `AuthMiddleware`.
+    options mean what they do on `AuthMiddleware`. `target` names the request in its audit record.
     """
     policy = checked_policy(authenticator, accept_baggage_token, is_revoked, callers)
-    return _HeadersBlock(as_raw(headers), policy, require_auth=require_auth)
+    return _HeadersBlock(as_raw(headers), policy, require_auth=require_auth, target=target)
 
 
 @overload
@@ -146,7 +158,7 @@ def refusal_response(error: BaseException) -> HttpResponse | None:
     return status, headers, json.dumps(body).encode()
 
 
-def _caller(headers: RawHeaders) -> Caller:
+def _seen_at_our_edge(headers: RawHeaders) -> Request | None:
     """Behind one of our layers, the request's own headers no longer have its token."""
     request = current_request()
     if request is not None and request.hides_token and "host" in request.caller.by_name:
@@ -155,8 +167,8 @@ def _caller(headers: RawHeaders) -> Caller:
         # A middleware may have added a header since, but with a credential it is another request.
         added = {name.decode("latin-1") for name, value in headers if (name, value) not in own}
         if same == {name for name, _ in own} and added.isdisjoint(credential_headers.names):
-            return request.caller.with_headers(headers)
-    return Caller(headers)
+            return request
+    return None
 
 
 def _joined(caller: Caller) -> Context:

@@ -5,6 +5,7 @@ from typing import Any
 
 from otel_identity import notices, settings
 from otel_identity.errors import RefusalError
+from otel_identity.inbound import new_trace
 from otel_identity.inbound.admission import rejection
 from otel_identity.inbound.apps import OurMiddleware
 from otel_identity.inbound.gate import EXEMPT_PATHS, Gate
@@ -35,10 +36,13 @@ class Middleware(OurMiddleware):
         also_exempt: Iterable[str] | None = (),
         callers: Iterable[str] | None = None,
         publish_user: bool | None = True,
+        trust_trace: bool | None = True,
     ) -> None:
         self._check_kind(app)
         self._publish_user = publish_user is None or publish_user
-        self._policy = checked_policy(authenticator, accept_baggage_token, is_revoked, callers)
+        self._policy = checked_policy(
+            authenticator, accept_baggage_token, is_revoked, callers, trust_trace
+        )
         self._gate = Gate(
             require_auth=require_auth,
             exempt_paths=exempt_paths,
@@ -69,6 +73,8 @@ class Middleware(OurMiddleware):
         gate = self._gate
         request.pass_gate(gate)
         request.follow()
+        if request.caller.dropped_trace is not None:
+            new_trace.link_to_caller(request)
         if method in ("GET", "HEAD") and (document := gate.document_at(paths[0], full_path)):
             return document
         refusal = rejection(request.caller.verdict, self._policy, require_auth=gate.require_auth)

@@ -21,6 +21,7 @@ class Policy:
     accept_baggage_token: bool | None = None
     revocation_checks: tuple[RevocationCheck, ...] = ()
     callers: frozenset[str] | None = None
+    trust_trace: bool = True
 
     def inside(self, outer: "Policy | None") -> "Policy":
         """This policy behind `outer`. What the outer one refuses stays refused."""
@@ -36,7 +37,8 @@ class Policy:
         callers = outer.callers if self.callers is None else self.callers
         if callers is not None and outer.callers is not None:
             callers &= outer.callers
-        return Policy(authenticators, accept, outer.revocation_checks + added, callers)
+        checks, trust = outer.revocation_checks + added, self.trust_trace and outer.trust_trace
+        return Policy(authenticators, accept, checks, callers, trust)
 
     def allows(self, identity: Identity) -> bool:
         """Whether its direct caller may call. With no chain, it has none."""
@@ -61,11 +63,15 @@ def checked_policy(
     accept_baggage_token: bool | None = None,
     is_revoked: RevocationCheck | None = None,
     callers: Iterable[str] | None = None,
+    trust_trace: bool | None = None,
 ) -> Policy:
     """From a middleware's or an interceptor's options. Raises ConfigurationError."""
     names = None if callers is None else frozenset(settings.split(callers))
     checks = (is_revoked,) if is_revoked else ()
-    policy = Policy(authenticator_list.checked(authenticator), accept_baggage_token, checks, names)
+    members = authenticator_list.checked(authenticator)
+    policy = Policy(
+        members, accept_baggage_token, checks, names, trust_trace is None or trust_trace
+    )
     policy.check_settings()
     return policy
 

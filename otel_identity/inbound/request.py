@@ -1,11 +1,14 @@
 """A request as a unit of work: who called, and whom the application then serves."""
 
+import sys
 from enum import IntEnum
 from typing import Any
 
 from opentelemetry import baggage, trace
 from opentelemetry.context import Context, get_current
+from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
+from otel_identity.auditing.entries import Entry
 from otel_identity.errors import InsufficientScopeError, RefusalError
 from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.gate import Gate
@@ -28,6 +31,7 @@ from otel_identity.wire import propagator, refusals
 from otel_identity.wire.headers import RawHeaders, is_mcp
 
 ENVIRON_KEY = "otel_identity.request"  # where a WSGI environ has its request
+_TRACE = TraceContextTextMapPropagator()
 
 
 class Stage(IntEnum):
@@ -50,6 +54,8 @@ class Request:
     outer_span: trace.Span = trace.INVALID_SPAN
     gates: tuple[Gate, ...] = ()  # of the middlewares that it has reached, outermost first
     instead: Binding | None = None  # whom an enclosing request has bound in the caller's place
+    audit: Entry | None = None
+    part_of: "Request | None" = None  # the same request, as a layer further out has seen it
     _outer_user: BoundUser | None = None
     _joined_trace = False
 
@@ -140,6 +146,8 @@ class Request:
         bound = bound_user()
         if self.stage is OPEN and bound is not None and bound is not entered_with:
             self.serve(bound.binding)
+        if self.audit:
+            self.audit.observe(self.binding, self._span_for_audit())
 
     def is_at(self, layer: object, headers: RawHeaders) -> bool:
         """A batch endpoint calls its own application again, as this request with other headers."""
@@ -163,6 +171,7 @@ class Request:
     def denial(self, refusal: RefusalError) -> tuple[int, dict[str, Any], str]:
         """The status, the JSON body and the challenge that answer this request with `refusal`."""
         self.advance(ANSWERING)
+        self.failed(refusal)
         if isinstance(refusal, InsufficientScopeError):
             span = self.work.server_span or trace.get_current_span()
             if span.is_recording():
@@ -173,6 +182,39 @@ class Request:
             refusal, urls[-1] if urls else None, bad_token=self.caller.has_bad_token
         )
         return refusals.status(refusal), body, challenge
+
+    def begin_audit(self, target: str | None) -> None:
+        self.audit = Entry("request", target)
+
+    def failed(self, error: BaseException | None) -> None:
+        if self.audit:
+            self.audit.observe(self.binding, self._span_for_audit())
+            self.audit.fail(error)
+
+    def responded(self, status: int, *, is_whole: bool) -> None:
+        """A response of a known size can no longer be refused, so its record need not wait."""
+        if self.audit:
+            # Frameworks send their 500 while they handle the exception.
+            self.failed(sys.exception() if status == 500 else None)
+            self.audit.answered(status)
+            if is_whole:
+                self.end_audit()
+
+    def end_audit(self) -> None:
+        if self.audit is None:
+            return
+        self.audit.observe(self.binding, self._span_for_audit())
+        if self.part_of and self.part_of.audit:
+            self.audit.merge_into(self.part_of.audit)
+        else:
+            self.audit.write()
+
+    def _span_for_audit(self) -> trace.Span:
+        """Where nothing has made a span, the trace is the caller's."""
+        span = self.work.server_span or trace.get_current_span()
+        if span.get_span_context().is_valid:
+            return span
+        return trace.get_current_span(_TRACE.extract(self.caller.by_name, runtime.EMPTY))
 
     def advance(self, stage: Stage) -> None:
         if stage > self.stage:

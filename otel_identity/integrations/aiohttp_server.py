@@ -6,7 +6,6 @@ it must be added to each application, and it returns before aiohttp writes an as
 
 import importlib
 from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack
 from functools import partial
 from typing import Any
 
@@ -18,14 +17,17 @@ Call = Callable[..., Awaitable[Any]]
 
 def _bind_caller(handle: Call) -> Call:
     async def wrapper(protocol: Any, request: Any, start_time: Any, request_handler: Call) -> Any:
-        async with AsyncExitStack() as stack:
-            try:
-                block = caller_from(request.headers, require_auth=False)
-            except ConfigurationError:  # `opentelemetry-instrument` can run with no key.
-                stack.enter_context(without_user())
-            else:
-                await stack.enter_async_context(block)
-            return await handle(protocol, request, start_time, partial(_answer, request_handler))
+        respond = partial(handle, protocol, request, start_time, partial(_answer, request_handler))
+        try:
+            target = f"{request.method} {request.path}"
+            block = caller_from(request.headers, require_auth=False, target=target)
+        except ConfigurationError:  # `opentelemetry-instrument` can run with no key.
+            with without_user():
+                return await respond()
+        async with block:
+            result = await respond()
+            block.answered(result[0].status)
+            return result
 
     return wrapper
 

@@ -19,14 +19,17 @@ Call = Callable[..., Awaitable[Any]]
 _SERVER_ERROR = 500
 
 
-async def _as_caller(headers: Any, handle: Call, *args: Any) -> Any:
+async def _as_caller(headers: Any, target: str, handle: Call) -> None:
+    """`handle` returns the response's status, or None if there was no response."""
     try:
-        block = caller_from(headers, require_auth=False)
+        block = caller_from(headers, require_auth=False, target=target)
     except ConfigurationError:  # `opentelemetry-instrument` can run with no key.
         with without_user():
-            return await handle(*args)
+            await handle()
+            return
     async with block:
-        return await handle(*args)
+        if status := await handle():
+            block.answered(status)
 
 
 def _bind_each_request(setup: Callable[[Any], None]) -> Callable[[Any], None]:
@@ -35,7 +38,15 @@ def _bind_each_request(setup: Callable[[Any], None]) -> Callable[[Any], None]:
     def wrapper(protocol: Any) -> None:
         setup(protocol)
         handle = protocol.request_handler
-        protocol.request_handler = lambda request: _as_caller(request.headers, handle, request)
+
+        async def respond(request: Any) -> Any:
+            stream = request.stream
+            await handle(request)
+            return getattr(getattr(stream, "response", None), "status", None)
+
+        protocol.request_handler = lambda request: _as_caller(
+            request.headers, f"{request.method} {request.path}", partial(respond, request)
+        )
 
     return wrapper
 
@@ -46,19 +57,27 @@ def _bind_asgi_request(call: Call) -> Call:
         if scope["type"] == "lifespan" or "otel_identity" in scope:
             return await call(app, scope, receive, send)
 
+        status = None
+
         # uvicorn resumes reading inside these calls, and passes their context to the next request.
         async def receive_anonymously() -> Any:
             with without_user():
                 return await receive()
 
         async def send_body_anonymously(message: Any) -> Any:
+            nonlocal status
             if message["type"] != "http.response.body":  # The access log needs the user.
+                status = message.get("status", status)
                 return await send(message)
             with without_user():
                 return await send(message)
 
-        handle = partial(call, app, scope, receive_anonymously, send_body_anonymously)
-        return await _as_caller(scope.get("headers", ()), handle)
+        async def respond() -> Any:
+            await call(app, scope, receive_anonymously, send_body_anonymously)
+            return status
+
+        target = f"{scope.get('method', 'WEBSOCKET')} {scope.get('path', '')}"
+        return await _as_caller(scope.get("headers", ()), target, respond)
 
     return wrapper
 

@@ -3,6 +3,7 @@
 import sys
 from concurrent.futures import Future
 from contextlib import suppress
+from typing import Any
 
 from otel_identity.extension.declarations import BuiltIn
 from otel_identity.tokens.loops import OTHER_LOOPS, Wait
@@ -16,11 +17,11 @@ def _if_running() -> Wait | None:
     return _wait
 
 
-async def _wait(fetch: Future[None]) -> None:
+async def _wait(fetch: Future[Any]) -> None:
     trio = sys.modules["trio"]
     done, loop = trio.Event(), trio.lowlevel.current_trio_token()
 
-    def wake(_fetch: Future[None]) -> None:
+    def wake(_fetch: Future[Any]) -> None:
         with suppress(trio.RunFinishedError):
             loop.run_sync_soon(done.set)
 

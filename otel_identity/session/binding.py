@@ -32,6 +32,7 @@ class Binding:
 
     reason: Reason | None = None
     detail = ""
+    refused_user: Identity | None = None
     conversation_id: str | None = None  # an unsigned label
     _span_attributes: dict[str, str] | None = None
     _log_fields: dict[str, str] | None = None
@@ -162,7 +163,7 @@ class Anonymous(Binding):
         super().__init__(None, bearer=bearer)
         self._session_id = session_id
         if why is not None:
-            self.reason, self.detail = why.reason, why.detail
+            self.reason, self.detail, self.refused_user = why.reason, why.detail, why.user
 
     @property
     def session_id(self) -> str | None:

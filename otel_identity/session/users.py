@@ -45,6 +45,7 @@ from otel_identity.session.work import (
     current_binding,
     current_work,
 )
+from otel_identity.tokens.revocation import Recheck
 
 Id = str | int | UUID
 
@@ -80,8 +81,8 @@ def user_session(
         type=type,
         attrs=attrs,
         expires_at=expires_at,
-        tenant_id=_text(tenant_id),
-        acting_user_id=_text(acting_user_id),
+        tenant_id=id_text(tenant_id),
+        acting_user_id=id_text(acting_user_id),
         auth_time=auth_time,
     )
     return InnerBlock(binding_for(with_session(identity)))
@@ -150,7 +151,7 @@ def narrow(
 
 def conversation(conversation_id: Id | None) -> AbstractContextManager[Identity | None]:
     """Label the block, its calls and its jobs as one conversation. The user stays as they are."""
-    label = _text(conversation_id)
+    label = id_text(conversation_id)
     if label is not None:
         check_id("the conversation's id", label)
     return AmendingBlock(lambda binding: binding.in_conversation(label))
@@ -222,27 +223,29 @@ def _is_fresh(auth_time: float | None, max_age: float) -> bool:
 
 def identity_of(user_id: Id, session_id: Id | None = None, **fields: Any) -> Identity:
     for name in fields.keys() & {"tenant_id", "acting_user_id"}:
-        fields[name] = _text(fields[name])
+        fields[name] = id_text(fields[name])
     return with_session(Identity(*_ids(user_id, session_id), **fields))
 
 
 def binding_for(identity: Identity) -> Binding:
     """`with_bearer` and `conversation` may come before the user, but never go on to another."""
-    outer = current_binding() or ANONYMOUS
-    before, binding = outer.identity, Binding(identity)
-    is_same = before is not None and before.user_id == identity.user_id
-    if before is not None and is_same:
-        _warn_if_dropped(before, identity)
-        is_same = before.tenant_id == identity.tenant_id
-    if is_same and outer.session_id == identity.session_id:  # One session can be revoked alone.
-        binding.recheck = outer.recheck
-    if is_same or before is None:
+    outer, binding = current_binding() or ANONYMOUS, Binding(identity)
+    binding.recheck = Recheck(was_just_asked=False)
+    if (before := outer.identity) is None:
         binding.conversation_id = outer.conversation_id
-    if isinstance(outer.bearer, GivenBearer):
         # A worker that was started in the block may go on to serve anyone.
-        is_first = before is None and current_work().state in (State.OPEN, State.KEEPING)
-        if is_same or (is_first and outer.bearer.claim(owner_of(identity))):
+        is_open = current_work().state in (State.OPEN, State.KEEPING)
+        if isinstance(outer.bearer, GivenBearer) and is_open:
+            binding.bearer = outer.bearer if outer.bearer.claim(owner_of(identity)) else None
+        return binding
+    if before.user_id == identity.user_id:
+        _warn_if_dropped(before, identity)
+    if (before.user_id, before.tenant_id) == (identity.user_id, identity.tenant_id):
+        binding.conversation_id = outer.conversation_id
+        if isinstance(outer.bearer, GivenBearer):
             binding.bearer = outer.bearer
+        if before.session_id == identity.session_id:  # One session can be revoked alone.
+            binding.recheck = outer.recheck
     return binding
 
 
@@ -256,10 +259,10 @@ def _warn_if_dropped(before: Identity, after: Identity) -> None:
 
 
 def _ids(user_id: Id, session_id: Id | None) -> tuple[str, str]:
-    return _text(user_id), new_session_id() if session_id is None else _text(session_id)
+    return id_text(user_id), new_session_id() if session_id is None else id_text(session_id)
 
 
-def _text(value: Any) -> Any:
+def id_text(value: Any) -> Any:
     """Anything else is left for `Identity` to refuse: `str(None)` would be a user."""
     if isinstance(value, int) and not isinstance(value, bool):
         return str(int(value))

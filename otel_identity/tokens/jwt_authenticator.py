@@ -30,6 +30,7 @@ class JWTAuthenticator:
 
     _issuer: Issuer | None = None
     _issuers: Sequence[str] = ()
+    _audience: Sequence[str] = ()
     _header = credential_headers.AUTHORIZATION
     _reads_our_token = False
 
@@ -56,6 +57,7 @@ class JWTAuthenticator:
             self._reads_our_token = claim_mapping is None
         self._set_up(claim_mapping, require_claims, header)
         self._issuers = () if issuer is None else (*_as_list(issuer),)
+        self._audience = _as_list(audience or ())
         self._verifier = Verifier(
             keyring,
             self._to_identity,
@@ -87,8 +89,9 @@ class JWTAuthenticator:
         `tenants` is for Entra's `organizations` and `common`: those that may sign in, or `"*"`.
         """
         self = cls.__new__(cls)
+        self._audience = _as_list(audience or ())
         self._issuer = Issuer(
-            issuer, _as_list(audience or ()), allow_id_tokens=allow_id_tokens, tenants=tenants
+            issuer, self._audience, allow_id_tokens=allow_id_tokens, tenants=tenants
         )
         self._issuers = self._issuer.names
         self._set_up(claim_mapping, require_claims, header)

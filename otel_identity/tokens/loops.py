@@ -1,12 +1,18 @@
 """Which event loop runs this code, and how to wait there for a fetch in another thread."""
 
 import asyncio
+import contextvars
+import inspect
+import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, TypeVar
 
 from otel_identity.hooks import Hook
 
-Wait = Callable[[Future[None]], Awaitable[None]]
+T = TypeVar("T")
+Wait = Callable[[Future[Any]], Awaitable[object]]
 
 # For each loop but asyncio's: a function that gives its way to wait, or None off that loop.
 OTHER_LOOPS = Hook[Callable[[], Wait | None]]()
@@ -24,8 +30,32 @@ def running() -> Wait | None:
     return asyncio.wrap_future
 
 
-async def wait_for(fetch: Future[None]) -> None:
+async def wait_for(fetch: Future[Any]) -> None:
     if wait := running():
         await wait(fetch)
     else:
         fetch.result()
+
+
+def in_thread(work: Callable[[], T]) -> Future[T]:
+    """Start `work` in a copy of this context. A waiter that is cancelled does not cancel it."""
+    future, variables = Future[T](), contextvars.copy_context()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(variables.run(work))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="otel-identity-call", daemon=True).start()
+    return future
+
+
+async def call(function: Callable[[], Any]) -> Any:
+    """Call one of the application's functions, plain or async, and block no event loop."""
+    future = in_thread(function)
+    with suppress(Exception):  # Only some loops raise it here.
+        await wait_for(future)
+    result = future.result()
+    return await result if inspect.isawaitable(result) else result

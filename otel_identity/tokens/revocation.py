@@ -1,6 +1,7 @@
 """Ask the application whether an identity has been revoked. A check that fails refuses."""
 
 import inspect
+import math
 import time
 from collections.abc import Awaitable, Callable
 
@@ -19,52 +20,53 @@ def check(is_revoked: Callable[[Identity], bool] | None, identity: Identity) -> 
     try:
         revoked = is_revoked(identity)
     except Exception as error:
-        raise _failed(error) from None
-    _refuse_if(revoked)
+        raise _failed(error, identity) from None
+    _refuse_if(revoked, identity)
 
 
 async def check_async(is_revoked: RevocationCheck, identity: Identity) -> None:
     try:
         revoked = await waiting.result_of(is_revoked(identity))
     except Exception as error:
-        raise _failed(error) from None
-    _refuse_if(revoked)
+        raise _failed(error, identity) from None
+    _refuse_if(revoked, identity)
 
 
-def _refuse_if(revoked: bool) -> None:
+def _refuse_if(revoked: bool, identity: Identity) -> None:
     if revoked:
-        raise TokenError(Reason.REVOKED, "is_revoked returned true")
+        raise TokenError(Reason.REVOKED, "is_revoked returned true", identity)
 
 
-def _failed(error: Exception) -> TokenError:
+def _failed(error: Exception, identity: Identity) -> TokenError:
     notices.warn("is_revoked", "is_revoked raised %s, so we refuse.", type(error).__name__)
-    return TokenError(Reason.REVOKED, "is_revoked raised an exception")
+    return TokenError(Reason.REVOKED, "is_revoked raised an exception", identity)
 
 
 class Recheck:
     """Asks again for work that is running, at most once a second. All its bindings share one."""
 
-    __slots__ = ("_asked_at", "_is_revoked", "more_checks")
+    __slots__ = ("_asked_at", "more_checks", "said_revoked")
 
-    def __init__(self) -> None:
-        self._asked_at, self._is_revoked = time.monotonic(), False
+    def __init__(self, *, was_just_asked: bool = True) -> None:
+        self._asked_at = time.monotonic() if was_just_asked else -math.inf
+        self.said_revoked = False
         self.more_checks: tuple[RevocationCheck, ...] = ()  # those of the request's middlewares
 
     def is_revoked(self, identity: Identity) -> bool:
         own = settings.current().is_revoked
         if (own or self.more_checks) and (now := time.monotonic()) >= self._asked_at + _EVERY:
             self._asked_at = now  # First, because a check may make a call, which asks.
-            self._is_revoked = any(
+            self.said_revoked = any(
                 _says_revoked(each, identity) for each in (own, *self.more_checks) if each
             )
-        return self._is_revoked
+        return self.said_revoked
 
 
 def _says_revoked(is_revoked: RevocationCheck, identity: Identity) -> bool:
     try:
         answer = is_revoked(identity)
     except Exception as error:
-        _failed(error)
+        _failed(error, identity)
         return True
     if inspect.iscoroutine(answer):
         answer.close()

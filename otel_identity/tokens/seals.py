@@ -81,7 +81,7 @@ def read(sealed: object, job_id: str) -> Sealed:
     except KeysPendingError:
         raise
     except TokenError as error:
-        raise SealError(error.reason, error.detail) from None
+        raise SealError(error.reason, error.detail, error.user) from None
     except (IdentityError, KeyError, TypeError, AttributeError, OverflowError):
         raise SealError(Reason.INVALID_CLAIMS, _BAD_FIELDS) from None
     return Sealed(identity, fields["at"], fields.get("traceparent"), token, chain, conversation)

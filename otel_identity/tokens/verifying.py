@@ -1,5 +1,6 @@
 """Check a token. PyJWT does the checking; we choose the key and name the refusal."""
 
+import copy
 import hashlib
 import json
 import sys
@@ -102,6 +103,17 @@ class Verifier:
         self._check_form(token)
         return self._verify(token)
 
+    def signed_claims(self, token: str) -> dict[str, Any]:
+        """For a JWT that is no credential. The caller checks its kind. Raises TokenError."""
+        self._check_form(token)
+        return self._decode(token)[0]
+
+    def for_any_audience(self) -> "Verifier":
+        """It shares this one's keys. Use only its `signed_claims`."""
+        other = copy.copy(self)
+        other._audience, other._jwt = None, jwt.PyJWT({**self._jwt.options, "verify_aud": False})
+        return other
+
     def _check_form(self, token: object) -> None:
         if not isinstance(token, str) or not token.isascii():
             raise TokenError(Reason.MALFORMED, _NOT_A_JWT)
@@ -118,6 +130,16 @@ class Verifier:
         return unverified_issuer(token) in issuers
 
     def _verify(self, token: str) -> tuple[dict[str, Any], Identity, Key]:
+        claims, key, header_type = self._decode(token)
+        try:
+            kinds.check_credential(header_type, claims)
+            if self._check:
+                self._check(header_type, claims)
+            return claims, self._to_identity(claims), key
+        except IdentityError as error:
+            raise TokenError(Reason.INVALID_CLAIMS, str(error)) from None
+
+    def _decode(self, token: str) -> tuple[dict[str, Any], Key, object]:
         algorithm, kid, header_type = _header(token.partition(".")[0])
         if header_type == kinds.BOUND_TYPE and not self._starts_a_chain:
             raise TokenError(Reason.MISSING_CHAIN, NEEDS_CHAIN)
@@ -141,13 +163,7 @@ class Verifier:
             if not key.speaks_for(claims.get("iss"), claims.get("tid")):
                 failure = TokenError(Reason.WRONG_ISSUER, "its key's JWK names another issuer")
                 continue
-            try:
-                kinds.check_credential(header_type, claims)
-                if self._check:
-                    self._check(header_type, claims)
-                return claims, self._to_identity(claims), key
-            except IdentityError as error:
-                raise TokenError(Reason.INVALID_CLAIMS, str(error)) from None
+            return claims, key, header_type
         raise failure or BadSignatureError(
             Reason.BAD_SIGNATURE, "no accepted key made its signature"
         )

@@ -21,7 +21,7 @@ _SCOPE = re.compile(r'\bscope="([^"]*)"')
 _ROLES = re.compile(r'\broles="([^"]*)"')
 _ERROR = re.compile(r'\berror="([^"]*)"')
 _MAX_AGE = re.compile(r'\bmax_age="?([0-9]{1,15})\b')
-_TOO_OLD = "insufficient_user_authentication"
+_TOO_OLD = SignInTooOldError.reason
 _FINAL = {
     kind.reason: kind for kind in (ScopeNarrowedError, CallerNotAllowedError, ChainTooLongError)
 }

@@ -2,7 +2,10 @@
 
 import base64
 import json
+import os
 import secrets
+import subprocess
+import sys
 import time
 
 import jwt
@@ -10,6 +13,7 @@ import pytest
 
 from examples.demo_jaeger.stack import running
 from otel_identity import headers_for, user_session
+from tests.support import manual
 from tests.support.mesh import Mesh
 from tests.support.servers import wait_for
 
@@ -204,3 +208,14 @@ def test_dropping_links_takes_their_tokens_with_them(programs, http, tmp_path):
         span = stored(http, stack, name=LEAK, links=[link])
     assert_masked(span)
     assert link["spanId"] not in span
+
+
+def test_audit_records_get_a_file_of_their_own(stack, data, logged):
+    code = manual.block("audit.md", "collector")
+    code += "from otel_identity import audit, instrument; instrument(audit=True); audit('refund-7')"
+    env = {**os.environ, "OTEL_EXPORTER_OTLP_ENDPOINT": stack.otlp_url}
+    subprocess.run([sys.executable, "-c", code], env=env, check=True)
+    line_with(data / "audit.jsonl", "refund-7")
+    logged(body=value("an ordinary line"))
+    assert "refund-7" not in (data / "logs.jsonl").read_text()
+    assert "ordinary" not in (data / "audit.jsonl").read_text()

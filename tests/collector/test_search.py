@@ -26,13 +26,16 @@ def trace_ids(traces):
     return {trace["traceID"] for trace in traces}
 
 
-def chat(http, services, user, session, key=None):
+def chat(http, services, user, session, key=None, tenant=None, label=None):
     claims = {"sub": user, "session_id": session, "exp": int(time.time()) + 600}
+    claims["attrs"] = {"_otel_identity": {"tenant_id": tenant}}
     trace_id = "f" + secrets.token_hex(16)[1:]  # Jaeger's API drops leading zeros.
     headers = {
         "traceparent": f"00-{trace_id}-{secrets.token_hex(8)}-01",
         "baggage": f"identity.jwt={jwt.encode(claims, key or services.env['JWT_SECRET'])}",
     }
+    if label:
+        headers["baggage"] += f",identity.jwt.conversation={label}"
     url = f"{services.urls['front']}/chat"
     response = http.post(url, json={"text": "Take a note: buy milk"}, headers=headers)
     assert response.status_code == (401 if key else 200)
@@ -132,3 +135,14 @@ def test_a_hashed_user_is_found_and_linked(stack, http, search, follow, tmp_path
     assert search("notes", {"user.id": "carol"}) == []
     assert follow(trace, "user.hash") == [{carol}]
     assert follow(trace, "session.id") == [{carol}, {carol, dave}]
+
+
+def test_a_tenant_and_a_conversation_are_linked(stack, http, search, follow, tmp_path):
+    who = [("erin", "acme", "c-1"), ("erin", "globex", "c-2"), ("finn", "acme", "c-1")]
+    with chain(stack, tmp_path) as services:
+        erin, _, finn = sent = [chat(http, services, u, "s-8", None, t, c) for u, t, c in who]
+    wait_until_stored(search, sent)
+
+    (trace,) = search("notes", {"user.id": "erin", "tenant.id": "acme"})
+    assert follow(trace, "tenant.id") == [{erin}, {erin, finn}]
+    assert follow(trace, "gen_ai.conversation.id") == [{erin}]

@@ -106,6 +106,8 @@ def test_demo_shows_each_user_at_every_hop_and_exports_the_spans():
     assert re.search(r"bob/sess-77/notes.txt +'call the dentist'", output)
     assert re.search(r"401 .*\n.*otel_identity.reason=bad_signature", output)
     assert re.search(r"got no token\n  traceparent: 00-.*\n  baggage: locale=en\n", output)
+    assert re.search(r"notes +tool_call +write_note +alice +- +allowed", output)
+    assert re.search(r"front +request +POST /chat +- +- +refused +bad_signature", output)
     assert "eyJ" not in output
     assert str(ROOT) not in output
 
@@ -311,3 +313,11 @@ def test_the_reply_names_who_each_hop_saw(open_chain):
 
 def test_a_question_without_text_is_a_bad_request(open_chain):
     assert chat(open_chain, None).status_code == 400
+
+
+def test_the_tenants_demo_keeps_two_tenants_apart_and_stops_a_tool():
+    status, output = run("--tenants")
+    assert status == 0, output
+    assert "'renew the lease; order paper'" in output
+    assert "+tenants/globex/alice/+all-sessions/notes.txt" in output
+    assert re.search(r"export +alice +acme +refused +revoked", output)

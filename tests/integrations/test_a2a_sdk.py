@@ -14,9 +14,16 @@ from a2a.utils.errors import TaskNotFoundError
 from sqlalchemy.ext.asyncio import create_async_engine
 from starlette.applications import Starlette
 
-from otel_identity import AuthMiddleware, get_session_id, require_identity, user_session
+from otel_identity import (
+    AuthMiddleware,
+    AuthRequiredError,
+    get_session_id,
+    require_identity,
+    user_session,
+)
 from otel_identity.integrations.a2a_sdk import protect, raise_for_refusal
 from otel_identity.testing import as_nobody
+from tests.support.auditing import BY_USER, as_each_caller, by_user
 from tests.support.servers import free_port
 from tests.support.tokens import USERS, assert_no_token
 
@@ -185,3 +192,35 @@ async def test_the_sdks_client_reads_our_schemes_from_the_card(start, client):
     card = (await connect(client, start(require_auth=True)))._card
     assert card.security_schemes["bearer"].http_auth_security_scheme.scheme == "Bearer"
     assert list(card.security_requirements[0].schemes) == ["bearer"]
+
+
+async def test_a_task_of_one_tenant_does_not_exist_in_another(start, client):
+    agent = await connect(client, start())
+    with user_session("dana", tenant_id="acme"):
+        task = await send(agent, "wait")
+    for tenant in ("globex", None):
+        with user_session("dana", tenant_id=tenant):
+            assert not (await agent.list_tasks(types.ListTasksRequest())).tasks
+            with pytest.raises(TaskNotFoundError):
+                await agent.get_task(types.GetTaskRequest(id=task.id))
+    with user_session("dana", tenant_id="acme"):
+        assert (await agent.get_task(types.GetTaskRequest(id=task.id))).id == task.id
+
+
+async def test_a_challenge_for_a_fresh_sign_in_travels_up(start, client):
+    async def work(text):
+        return require_identity(max_age=60).user_id
+
+    agent = await connect(client, start(relay_to(start(work)), "outer.db"))
+    with user_session("dana", auth_time=1000), pytest.raises(AuthRequiredError) as caught:
+        said(await send(agent))
+    assert caught.value.max_age == 60
+
+
+async def test_each_task_has_one_audit_record(start, client, audited):
+    async def work(text):
+        return by_user()
+
+    agent = await connect(client, start(work))
+    await as_each_caller(lambda: send(agent))
+    await audited.expect("job", *BY_USER)

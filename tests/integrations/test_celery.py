@@ -28,6 +28,7 @@ from otel_identity import (
 )
 from otel_identity.integrations.celery import protect
 from tests.support import celery_tasks as tasks
+from tests.support.auditing import BY_USER, as_each_caller, by_user
 from tests.support.celery_app import instrumentor, make_app
 from tests.support.celery_tasks import note
 from tests.support.processes import child
@@ -689,3 +690,15 @@ def test_queueing_after_the_work_has_ended_is_nobody_and_says_so(app, redis, log
         assert HEADER not in message["headers"]
     assert "keep_user" in logs.text
     logs.clear()
+
+
+async def test_each_task_has_one_audit_record(app, audited):
+    task = app.task(by_user, name="by_user")
+
+    async def run():
+        task.apply()
+
+    await as_each_caller(run)
+    task.apply(headers={HEADER: "seal1:damaged"})
+    assert audited.outcomes("job") == [*BY_USER, (None, "refused", "malformed")]
+    assert {each["target"] for each in audited.of("job")} == {"by_user"}

@@ -122,3 +122,14 @@ async def test_after_a_restart_a_client_is_verified_afresh(instrumented, client)
         assert (await post(old, "tools/call", name="whoami")).status_code == 404
         new = await connect("alice")
         assert [await whoami(new), await whoami(new | auth_headers("bob"))] == [401, "bob"]
+
+
+async def test_a_task_is_its_tenants_alone_and_is_audited(redis, serve, audited):
+    async with Client(f"{serve(with_tasks(redis.url).http_app())}/mcp") as tools:
+        with user_session("dana", tenant_id="acme"):
+            task = await call_tool_task(tools, "job", {"scope": "admin"}, raise_on_error=False)
+            await task.result()
+        for tenant in ("globex", None):
+            with user_session("dana", tenant_id=tenant), pytest.raises(MCPError, match="not found"):
+                await task.status()
+    await audited.expect("job", ("dana", "refused", "insufficient_scope"))

@@ -1,15 +1,29 @@
 """Nothing that is kept between calls crosses users."""
 
+import secrets
+from contextlib import contextmanager, nullcontext
+from functools import partial
+
 import mcp
 import pytest
 from fastmcp import Context, FastMCP
+from fastmcp.server.auth.providers.jwt import JWTVerifier
 from mcp.server.mcpserver import Context as SDKContext
 from mcp.server.mcpserver import MCPServer
 from mcp.shared.exceptions import MCPError
 from mcp.types import InputRequiredResult, ResourceUpdatedNotification
 
-from otel_identity import get_user_id, user_session, without_user
+from otel_identity import (
+    ClaimMapping,
+    get_tenant_id,
+    get_user_id,
+    instrument,
+    user_session,
+    with_bearer,
+    without_user,
+)
 from otel_identity.integrations.fastmcp import AuthSessionMiddleware
+from tests.support.tokens import foreign
 
 pytestmark = pytest.mark.usefixtures("instrumented")
 
@@ -64,3 +78,41 @@ async def test_the_sdk_clients_cache_keeps_a_private_reply_for_its_user_until_it
         await client._response_cache.evict_for_notification(changed)
         assert [await read(user) for user in callers] == ["alice", "bob", "None"]
         assert asked == callers * 2
+
+
+@pytest.mark.parametrize("own_auth", [False, True])
+async def test_a_request_state_and_a_cached_reply_stay_in_their_tenant(serve, own_auth):
+    secret = secrets.token_hex(32)  # the provider's
+
+    async def close(ctx: Context) -> str | InputRequiredResult:
+        return ctx.request_state or InputRequiredResult(request_state=f"of {get_tenant_id()}")
+
+    guard = AuthSessionMiddleware(claim_mapping=ClaimMapping(tenant_claim="org"))
+    auth = JWTVerifier(public_key=secret, algorithm="HS256") if own_auth else None
+    server = FastMCP(
+        "x", middleware=[guard], tools=[close], auth=auth, cache_ttl=60, cache_scope="private"
+    )
+    server.resource("who://me")(lambda: get_tenant_id())
+    url = f"{serve(server.http_app())}/mcp"
+    if own_auth:
+        instrument(trusted_hosts=[], passthrough_hosts=["127.0.0.1"])
+
+    @contextmanager
+    def in_(tenant):
+        with user_session("dana", "s1", tenant_id=tenant):
+            with (
+                with_bearer(foreign(secret, sub="dana", org=tenant)) if own_auth else nullcontext()
+            ):
+                yield
+
+    with in_("acme"):
+        async with mcp.Client(url) as client:
+            call = partial(client.session.call_tool, "close", {}, allow_input_required=True)
+            state = (await call()).request_state
+            for tenant in ("acme", "globex"):
+                with in_(tenant):
+                    assert (await client.read_resource("who://me")).contents[0].text == tenant
+            with in_("globex"), pytest.raises(MCPError) as caught:
+                await call(request_state=state)
+            assert caught.value.code == -32602
+            assert (await call(request_state=state)).content[0].text == "of acme"

@@ -7,7 +7,7 @@ import multiprocessing
 import secrets
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 from datetime import timedelta
 
@@ -574,3 +574,14 @@ def test_the_sandboxs_copy_of_a_file_does_not_replace_is_revoked(temporal_server
     with child(sys.executable, "report.py", cwd=tmp_path) as process:
         assert process.wait(120) == 1
         assert "SealError: revoked" in process.output()
+
+
+async def test_each_activity_has_one_audit_record(rig, audited):
+    instrument(is_revoked=lambda user: user.user_id == "bob")
+    async with rig.working():
+        for user in ("alice", "bob", None):
+            with suppress(temporal.WorkflowFailureError):
+                await rig.run(user, "needs_user")
+    refused = ("bob", "refused", "revoked"), (None, "refused", "missing")
+    await audited.expect("job", ("alice", "allowed", None), *refused)
+    assert {each["target"] for each in audited.of("job")} == {"needs_user"}

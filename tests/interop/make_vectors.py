@@ -97,14 +97,14 @@ MEMBER = f"identity.jwt={GOOD}"
 
 
 def grammar():
-    acme = {"tenant": "acme"}
+    locale = {"locale": "en"}
     escaped = GOOD.replace(".", "%2E", 1).replace(".", "%2e")
     for name, baggage, expected, others in [
         ("the token alone", [MEMBER], ALICE, {}),
-        ("the token first", [f"{MEMBER},tenant=acme"], ALICE, acme),
-        ("the token last", [f"tenant=acme,{MEMBER}"], ALICE, acme),
-        ("the token in a second header", ["tenant=acme", MEMBER], ALICE, acme),
-        ("spaces and tabs", [f"tenant=acme \t, \tidentity.jwt\t = \t{GOOD} \t"], ALICE, acme),
+        ("the token first", [f"{MEMBER},locale=en"], ALICE, locale),
+        ("the token last", [f"locale=en,{MEMBER}"], ALICE, locale),
+        ("the token in a second header", ["locale=en", MEMBER], ALICE, locale),
+        ("spaces and tabs", [f"locale=en \t, \tidentity.jwt\t = \t{GOOD} \t"], ALICE, locale),
         ("properties", [f"{MEMBER} ;ttl=1;flag"], ALICE, {}),
         ("a percent-encoded value", [f"identity.jwt={escaped}"], ALICE, {}),
         ("empty members", [f",,{MEMBER},,", ""], ALICE, {}),
@@ -117,12 +117,12 @@ def grammar():
         ("a token and rubbish", [f"{MEMBER},identity.jwt=x"], "conflicting", {}),
         ("a token and an empty value", [f"{MEMBER},identity.jwt="], "conflicting", {}),
         ("no header", [], "missing", {}),
-        ("other baggage only", ["tenant=acme"], "missing", acme),
+        ("other baggage only", ["locale=en"], "missing", locale),
         ("unsigned ids", ["user.id=alice,session.id=s1"], "missing", None),
         ("the key in capitals", [f"Identity.JWT={GOOD}"], "missing", {}),
-        ("a percent-encoded key", [f"identity%2Ejwt={GOOD},tenant=acme"], "missing", acme),
+        ("a percent-encoded key", [f"identity%2Ejwt={GOOD},locale=en"], "missing", locale),
         ("a longer key", [f"x.{MEMBER},identity.jwt2={GOOD}"], "missing", {}),
-        ("the token as a property", [f"a=b;{MEMBER},tenant=acme"], "missing", acme),
+        ("the token as a property", [f"a=b;{MEMBER},locale=en"], "missing", locale),
         ("the token inside a value", [f"a={MEMBER}"], "missing", {}),
         ("the token inside an encoded value", [f"a=identity%2Ejwt%3D{GOOD}"], "missing", {}),
         ("the key with no equals sign", ["identity.jwt"], "malformed", {}),
@@ -492,6 +492,39 @@ def chain_jobs():
     yield chained("a job's link comes last", sealed, "link 1", service="worker")
 
 
+def tenants():
+    def signed(fields, **attrs):
+        return token(attrs={**attrs, "_otel_identity": fields})
+
+    every = {"tenant_id": "acme", "acting_user_id": "staff-1", "auth_time": NOW - 60}
+    yield case(
+        "a tenant, an acting user and a time", signed(every, a=1), user(attrs={"a": 1}, **every)
+    )
+    yield case("null and unknown fields", signed({"tenant_id": None, "later": 1}), ALICE)
+    yield case("a tenant as a claim of its own", token(tenant_id="acme"), ALICE)
+    yield headers("a tenant in unsigned baggage", [f"{MEMBER},tenant.id=acme"], ALICE)
+    for name, fields in {
+        "a reserved key that is a list": [],
+        "a reserved key that is null": None,
+        "an empty tenant": {"tenant_id": ""},
+        "a tenant that is a number": {"tenant_id": 7},
+        "a tenant of 513 bytes": {"tenant_id": "x" * 513},
+        "an empty acting user": {"acting_user_id": ""},
+        "a time as text": {"auth_time": "1"},
+        "a negative time": {"auth_time": -1},
+    }.items():
+        yield case(name, signed(fields), "invalid_claims")
+    bound = origin(attrs={"_otel_identity": {"tenant_id": "acme"}})
+    through = call(link(bound, "front", "planner"))
+    yield chained("a tenant through a chain", through, {**WHOLE, "tenant_id": "acme"})
+    label = "identity.jwt.conversation="
+    yield headers(
+        "a conversation", [f"{MEMBER},{label}a%2C%20b"], ALICE, conversation="a, b", others={}
+    )
+    yield headers("a conversation of 513 bytes", [f"{MEMBER},{label}{'x' * 513}"], ALICE)
+    yield headers("a conversation with no token", [f"{label}c7"], "missing", others={})
+
+
 def rows(*groups):
     return ",\n".join(f"    {json.dumps(vector)}" for group in groups for vector in group())
 
@@ -501,5 +534,6 @@ if __name__ == "__main__":
     head = json.dumps({"about": about, "keys": KEYS, "directory": {"keys": DIRECTORY}}, indent=2)
     plain = rows(grammar, shapes, signatures, times, parties, claims, two_faults)
     chains = rows(chain_grammar, chain_modes, chain_tokens, chain_links, chain_proofs, chain_jobs)
-    lists = f',\n  "vectors": [\n{plain}\n  ],\n  "chain_vectors": [\n{chains}\n  ]\n}}\n'
+    lists = f',\n  "vectors": [\n{plain}\n  ],\n  "chain_vectors": [\n{chains}\n  ],\n'
+    lists += f'  "tenant_vectors": [\n{rows(tenants)}\n  ]\n}}\n'
     FILE.write_text(head.removesuffix("\n}") + lists)

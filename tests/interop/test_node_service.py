@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 
 import httpx
 import pytest
@@ -9,7 +10,13 @@ from opentelemetry import trace
 from opentelemetry.proto.trace.v1.trace_pb2 import Span
 from starlette.responses import JSONResponse
 
-from otel_identity import AuthMiddleware, require_identity, user_session
+from otel_identity import (
+    AuthMiddleware,
+    conversation,
+    get_conversation_id,
+    require_identity,
+    user_session,
+)
 from tests.support.servers import Recorder, address, app_with, eventually, free_port
 from tests.support.tokens import (
     BAD_TOKENS,
@@ -253,3 +260,18 @@ def test_only_listed_hosts_are_trusted(run_node):
     result = run_node("--input-type=module", "--eval", script)
 
     assert dict(zip(verdicts, json.loads(result.stdout), strict=True)) == verdicts
+
+
+async def test_the_tenant_the_conversation_and_a_challenge_cross_it(
+    instrumented, serve, start_node, client
+):
+    async def view(request):
+        return JSONResponse([require_identity(max_age=60).tenant_id, get_conversation_id()])
+
+    node = start_node(NEXT_URL=serve(AuthMiddleware(app_with(view=view))) + "/view")
+    with user_session("dana", tenant_id="acme", auth_time=time.time()), conversation("a, é"):
+        answer = (await client.get(node.url)).json()
+    assert (answer["tenant"], answer["next"]) == ("acme", ["acme", "a, é"])
+    with user_session("dana"):
+        assert (await client.get(node.url)).json()["max_age"] == 60
+    assert {"tenant.id": "acme", "gen_ai.conversation.id": "a, é"}.items() <= node.lines[1].items()

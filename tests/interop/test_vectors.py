@@ -13,7 +13,7 @@ from tests.support.mesh import Mesh
 from tests.support.peers import ROOT
 
 PUBLISHED = json.loads((ROOT / "docs/test-vectors.json").read_text())
-VECTORS = PUBLISHED["vectors"] + PUBLISHED["chain_vectors"]
+VECTORS = PUBLISHED["vectors"] + PUBLISHED["chain_vectors"] + PUBLISHED["tenant_vectors"]
 
 
 @pytest.mark.parametrize("vector", VECTORS, ids=lambda vector: vector["name"])
@@ -40,6 +40,7 @@ def test_python_gives_the_published_verdict(vector, monkeypatch, tmp_path):
     assert (identity and published_form(identity)) == vector.get("identity")
     if identity:
         assert list(identity.actors) == vector.get("actors", [])
+    assert binding.conversation_id == vector.get("conversation")
     if "part" in vector:
         assert binding.detail.startswith(f"{vector['part']} ")
     if "others" in vector:
@@ -47,7 +48,9 @@ def test_python_gives_the_published_verdict(vector, monkeypatch, tmp_path):
 
 
 def published_form(identity):
+    later = {name: getattr(identity, name) for name in ("tenant_id", "acting_user_id", "auth_time")}
     return {
+        **{name: value for name, value in later.items() if value is not None},
         "user_id": identity.user_id,
         "session_id": identity.session_id,
         "scopes": sorted(identity.scopes),

@@ -153,15 +153,18 @@ class Realm:
         page = httpx.get(
             f"{self.issuer}/protocol/openid-connect/auth", params=query, timeout=DEADLINE
         )
-        # By hand, because only a browser sends a Secure cookie to plain HTTP on loopback.
-        cookies = "; ".join(f"{name}={value}" for name, value in page.cookies.items())
-        back = httpx.post(
-            html.unescape(re.search(r'action="([^"]+)"', page.text)[1]),
-            data={"username": user, "password": PASSWORD},
-            headers={"Cookie": cookies},
-            timeout=DEADLINE,
-        )
-        code = httpx.URL(back.headers["location"]).params["code"]
+        cookies = {}
+        for _ in range(2):  # A realm with organisations asks for the name first.
+            if not page.is_redirect:
+                cookies.update(page.cookies)
+                page = httpx.post(
+                    html.unescape(re.search(r'action="([^"]+)"', page.text)[1]),
+                    data={"username": user, "password": PASSWORD},
+                    # By hand: only a browser sends a Secure cookie to plain HTTP on loopback.
+                    headers={"Cookie": "; ".join(map("=".join, cookies.items()))},
+                    timeout=DEADLINE,
+                )
+        code = httpx.URL(page.headers["location"]).params["code"]
         return self.tokens(
             **ours, grant_type="authorization_code", code=code, client_secret=PASSWORD
         )

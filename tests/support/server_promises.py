@@ -22,6 +22,7 @@ from otel_identity import (
 )
 from otel_identity.telemetry import verdicts
 from otel_identity.testing import assert_isolated, assert_isolated_async, auth_headers
+from tests.support.auditing import BY_USER, as_each_caller, by_user
 from tests.support.deadline import DEADLINE
 from tests.support.servers import app_with, eventually
 from tests.support.tokens import BAD_TOKENS, bearer, in_baggage
@@ -143,3 +144,12 @@ async def test_requests_are_served_with_no_key(site, client, monkeypatch):
     instrumentor.configure({}, by_launcher=True)
     instrumentor.install(None, by_launcher=True)
     assert (await client.post(url, headers=headers)).json() is None
+
+
+async def test_each_request_has_one_audit_record(site, client, audited):
+    url = site(Site(by_user))
+    await as_each_caller(lambda: client.post(f"{url}/run"))
+    await eventually(lambda: len(audited.lines) >= len(BY_USER))
+    found = [each[:2] for each in audited.outcomes("request")]
+    assert sorted(found, key=str) == sorted((each[:2] for each in BY_USER), key=str)
+    assert {each["target"] for each in audited.of("request")} == {"POST /run"}

@@ -16,9 +16,9 @@ from tests.support.tokens import JWT_SHAPE
 
 
 @contextmanager
-def redis_server(folder):
+def redis_server(folder, port=None):
     """Its append-only file keeps every write, even of what was later deleted."""
-    port = free_port()
+    port = port or free_port()
     options = ["--bind", "127.0.0.1", "--port", str(port), "--dir", folder, "--save", ""]
     options += [
         "--appendonly",

@@ -20,6 +20,7 @@ from otel_identity.session.work import current_binding
 Hop = dict[str, Any]
 Relay = Callable[[int, float, Any], Awaitable[list[Hop]]]  # of the number, the hold and the body
 KEPT_TASKS = 10  # finished ones: the A2A libraries' stores in memory never drop any
+_AUDITED = ("mcp", "wsgi", "fasta2a", "notes")  # one service of each kind
 logger = logging.getLogger("soak")
 
 
@@ -27,7 +28,7 @@ class Worker:
     def __init__(self, **options: Any) -> None:
         self.name, self.ledger = os.environ["SOAK_NAME"], Ledger()
         self.plants = [name for name in os.environ["SOAK_PLANTS"].split(",") if name]
-        instrument(service_name=self.name, **options)
+        instrument(service_name=self.name, audit=self.name.startswith(_AUDITED), **options)
         self._users = int(os.environ["SOAK_USERS"])
         self.spans = audit.install(self.ledger, self._users)
         self.authenticator: Authenticator | None = None

@@ -1,6 +1,8 @@
 """The edge of an ASGI request. Whichever of our layers meets the request first runs this, once."""
 
+from otel_identity import settings
 from otel_identity.hooks import Hook
+from otel_identity.inbound import new_trace
 from otel_identity.inbound.admission import Admission
 from otel_identity.inbound.asgi import scope_user
 from otel_identity.inbound.asgi.protocol import RESPONSE_STARTS, App, Message, Receive, Scope, Send
@@ -29,6 +31,9 @@ class Inbound(Request):
             # From here on, nothing that records, stores or forwards headers can see the token.
             scope["headers"] = list(self.caller.headers)
         scope[_SCOPE_KEY] = self
+        if settings.current().audit:
+            self.begin_audit(f"{scope.get('method', 'WEBSOCKET')} {scope.get('path', '')}")
+            self.part_of = _mounted_in(scope)
 
     @staticmethod
     def of(scope: Scope) -> "Inbound | None":
@@ -41,11 +46,19 @@ class Inbound(Request):
             self.caller.read(headers)
             scope["headers"] = list(self.caller.headers)
 
+    def drop_trace(self, scope: Scope) -> None:
+        new_trace.drop_headers(self.caller)
+        scope["headers"] = list(self.caller.headers)
+
+
+def _mounted_in(scope: Scope) -> Request | None:
+    """An adapter that mounts us in a WSGI application passes on the environ, less the token."""
+    around = scope["wsgi_environ"].get(ENVIRON_KEY) if scope.get("wsgi_environ") else None
+    return around if around is not None and around.stage is not OVER else None
+
 
 def _caller(scope: Scope, headers: RawHeaders) -> Caller:
-    # An adapter that mounts us in a WSGI application passes on the environ, less the token.
-    around = (scope.get("wsgi_environ") or {}).get(ENVIRON_KEY)
-    if around is not None and around.stage is not OVER:
+    if around := _mounted_in(scope):
         return Caller(headers, around.caller.verdict, is_mounted=True)
     return Caller(headers, scope.pop(IN_PROCESS_CALLER, None))
 
@@ -72,6 +85,10 @@ def claim_span(scope: Scope) -> None:
         scope.setdefault(key, value)
 
 
+def release_span(scope: Scope) -> None:
+    scope.pop(_TRACED, None)
+
+
 def has_claimed_span(scope: Scope) -> bool:
     return scope.get(_TRACED) is scope[_SCOPE_KEY]
 
@@ -93,6 +110,8 @@ async def enter(
         request = Inbound(scope, earlier.caller)
         request.caller.start_over()
         request.reread(scope)
+    if not policy.trust_trace:
+        request.drop_trace(scope)
     request.is_at(layer, list(scope["headers"]))
 
     # uvicorn resumes reading inside these calls, and the socket then keeps their context for
@@ -115,6 +134,10 @@ async def enter(
         request.report()
         if request.gates:
             message = _echo_session(message, request.binding.session_id or "")
+        if request.audit:
+            message = {**message, "headers": list(message.get("headers") or ())}
+            is_whole = any(name.lower() == b"content-length" for name, _ in message["headers"])
+            request.responded(message.get("status", 101), is_whole=is_whole)
         if bound_user() is request.bound:
             return await send(message)
         # The server writes its access log in this call, perhaps from outside the layer or the

@@ -4,9 +4,11 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+from opentelemetry import trace
+
 from otel_identity.errors import RefusalError
 from otel_identity.hooks import Hook
-from otel_identity.inbound import apps, cors
+from otel_identity.inbound import apps, cors, new_trace
 from otel_identity.inbound.agent_card import Declaration
 from otel_identity.inbound.asgi import agent_card, edge, scope_user
 from otel_identity.inbound.asgi.denial import deny, run_or_deny
@@ -24,6 +26,7 @@ from otel_identity.inbound.asgi.protocol import (
 from otel_identity.inbound.asgi.server_span import ServerSpan
 from otel_identity.inbound.gate import PUBLIC_HEADERS
 from otel_identity.inbound.middleware import Middleware
+from otel_identity.session import runtime
 from otel_identity.session.work import attached, bound_user
 from otel_identity.telemetry.shutdown import flushing
 from otel_identity.tokens.authenticator import bearer_schemes
@@ -47,7 +50,8 @@ class AuthMiddleware(Middleware):
         self.app = app
         self._declaration = Declaration(self._schemes, self._gate.require_auth)
         self._root_path = _root_path_of(app)
-        self._traced = ServerSpan(self._respond)
+        self._span = ServerSpan(self._respond)
+        self._traced = self._span if self._policy.trust_trace else self._in_a_new_trace
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] not in REQUEST_TYPES:
@@ -58,6 +62,8 @@ class AuthMiddleware(Middleware):
             await edge.enter(self, self._traced, scope, receive, send, self._policy)
             return
         request.reread(scope)
+        if not self._policy.trust_trace:
+            request.drop_trace(scope)
         # Only credentials count here, whomever a middleware further out has bound.
         bound = request.serve(await request.caller.judge(self._policy))
         if bound is bound_user():
@@ -65,6 +71,18 @@ class AuthMiddleware(Middleware):
             return
         with attached(bound):
             await self._traced(scope, receive, send)
+
+    async def _in_a_new_trace(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request = edge.Inbound.of(scope)
+        assert request is not None  # noqa: S101 - __call__ made it
+        clean = new_trace.clean_context(request)
+        if trace.get_current_span(clean) is not trace.get_current_span():
+            edge.release_span(scope)
+        token = runtime.attach(clean)
+        try:
+            await self._span(scope, receive, send)
+        finally:
+            runtime.restore(token)
 
     async def _respond(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, method = edge.Inbound.of(scope), scope.get("method")

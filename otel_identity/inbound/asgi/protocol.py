@@ -49,3 +49,15 @@ async def send_json(
         {"type": f"{kind}.response.start", "status": status, "headers": [*described, *headers]}
     )
     await send({"type": f"{kind}.response.body", "body": b"" if is_head else body})
+
+
+async def read_body(receive: Receive, most: int) -> bytes | None:
+    """None if it is longer than `most` bytes, or if the client went away."""
+    body = bytearray()
+    while (message := await receive())["type"] == "http.request":
+        body += message.get("body", b"")
+        if len(body) > most:
+            break
+        if not message.get("more_body"):
+            return bytes(body)
+    return None

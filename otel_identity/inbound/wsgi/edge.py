@@ -10,8 +10,10 @@ from contextlib import ExitStack
 
 from opentelemetry.context import get_current
 
+from otel_identity import settings
 from otel_identity.errors import RefusalError
 from otel_identity.hooks import Hook
+from otel_identity.inbound import new_trace
 from otel_identity.inbound.admission import Admission
 from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.policy import UNGUARDED, Policy
@@ -69,6 +71,12 @@ def reread(request: Request, environ: Environ) -> None:
         environ["HTTP_BAGGAGE"] = others
 
 
+def drop_trace(request: Request, environ: Environ) -> None:
+    new_trace.drop_headers(request.caller)
+    for name in new_trace.header_names():
+        environ.pop(f"HTTP_{name.upper().replace('-', '_')}", None)
+
+
 def enter(
     layer: object, app: App, environ: Environ, start_response: StartResponse, policy: Policy
 ) -> Body:
@@ -91,6 +99,11 @@ def enter(
     around = _around(environ) if earlier is None else None
     request = environ[ENVIRON_KEY] = Inbound(_caller(environ, earlier, around))
     reread(request, environ)
+    if not policy.trust_trace:
+        drop_trace(request, environ)
+    if settings.current().audit:
+        request.begin_audit(f"{environ.get('REQUEST_METHOD')} {protocol.paths(environ)[1]}")
+        request.part_of = around
     if around is not None and policy is UNGUARDED:
         request.instead = _bound_instead(request.caller, around.caller)
     request.is_at(layer, protocol.headers_in(environ))
@@ -195,6 +208,9 @@ class _Response:
             request.advance(SENT)
             request.report()
             self._has_events = is_event_stream(as_raw(headers))
+            if request.audit:
+                is_whole = any(name.lower() == "content-length" for name, _ in headers)
+                request.responded(int(status[:3]), is_whole=is_whole)
             session_id = request.binding.session_id or ""
             if request.gates and SESSION_ID.fullmatch(session_id):
                 if all(name.lower() != "x-session-id" for name, _ in headers):

@@ -1,13 +1,14 @@
 """The WSGI middleware."""
 
 from otel_identity.errors import RefusalError
-from otel_identity.inbound import apps, cors
+from otel_identity.inbound import apps, cors, new_trace
 from otel_identity.inbound.gate import PUBLIC_HEADERS
 from otel_identity.inbound.middleware import Middleware
 from otel_identity.inbound.request import ENVIRON_KEY
 from otel_identity.inbound.wsgi import edge, protocol
 from otel_identity.inbound.wsgi.protocol import App, Body, Environ, StartResponse
 from otel_identity.inbound.wsgi.server_span import ServerSpan
+from otel_identity.session import runtime
 from otel_identity.session.work import attach_user
 from otel_identity.tokens import waiting
 
@@ -27,12 +28,17 @@ class WSGIAuthMiddleware(Middleware):
         if request is None:
             return edge.enter(self, self._traced, environ, start_response, self._policy)
         edge.reread(request, environ)
+        if not self._policy.trust_trace:
+            edge.drop_trace(request, environ)
         # Only credentials count here, whomever a middleware further out has bound.
         attach_user(request.serve(waiting.run_blocking(request.caller.judge(self._policy))))
         return self._traced(environ, start_response)
 
     def _traced(self, environ: Environ, start_response: StartResponse) -> Body:
-        return self._span.run(environ[ENVIRON_KEY], environ, start_response)
+        request = environ[ENVIRON_KEY]
+        if not self._policy.trust_trace:
+            runtime.attach(new_trace.clean_context(request))
+        return self._span.run(request, environ, start_response)
 
     def _respond(self, environ: Environ, start_response: StartResponse) -> Body:
         request, method = environ[ENVIRON_KEY], environ.get("REQUEST_METHOD")

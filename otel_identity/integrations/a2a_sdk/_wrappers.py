@@ -3,13 +3,15 @@
 The SDK's hooks are arguments of its request handler, and frameworks build that themselves.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import wrapt
 
 from otel_identity import notices
+from otel_identity.auditing import entries
 from otel_identity.owner import owner_of
 from otel_identity.session.binding import Binding
 from otel_identity.session.users import get_user_id, without_user
@@ -35,11 +37,22 @@ def run_as_its_sender(run: Call) -> Call:
     """An execution is a unit of work: a request that does not wait for it ends first."""
 
     async def wrapper(handler: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
-        with Block(inherited_binding()):
+        with Block(inherited_binding()), _audited(request):
             _warn_of_sharing(handler.agent_executor, request)
             return await run(handler, request, *args, **kwargs)
 
     return wrapper
+
+
+@contextmanager
+def _audited(request: Any) -> Iterator[None]:
+    with entries.begin("job", f"a2a {getattr(request, 'task_id', None)}") as entry:
+        entry.observe()
+        reset = entries.running_job.set(entry)
+        try:
+            yield
+        finally:
+            entries.running_job.reset(reset)
 
 
 def note_its_sender(enqueue: Call) -> Call:
@@ -99,7 +112,7 @@ class _Sender(_View):
 
 class _Executor(_View):
     async def execute(self, request: Any, *args: Any, **kwargs: Any) -> Any:
-        with Block(_senders.pop(request, inherited_binding())):
+        with Block(_senders.pop(request, inherited_binding())), _audited(request):
             _warn_of_sharing(self.__wrapped__, request)
             return await self.__wrapped__.execute(request, *args, **kwargs)
 

@@ -12,6 +12,7 @@ from opentelemetry import trace
 from opentelemetry.context import get_current
 
 from otel_identity import jobs
+from otel_identity.auditing import entries
 from otel_identity.integrations.celery import _messages
 from otel_identity.session import runtime
 from otel_identity.session.binding import ANONYMOUS
@@ -42,10 +43,13 @@ def begin(task: Any, task_id: str) -> None:
     setattr(request, _OPEN, stack)
     # Held until `end`, so that the next links of a chain are sent as this user too.
     stack.enter_context(Block(caller, outer if dropped else None))
+    entry = stack.enter_context(entries.begin("job", task.name))
     if message.error is not None:
+        entry.fail(message.error)
         raise message.error
     if message.record is not None:
         stack.enter_context(jobs.running(message.record))
+    entry.observe()
 
 
 def end(task: Any, state: str | None = None, retval: Any = None, **_: Any) -> None:

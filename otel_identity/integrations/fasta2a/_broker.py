@@ -11,6 +11,7 @@ from fasta2a.storage import Storage
 from opentelemetry.context import Context
 
 from otel_identity import notices
+from otel_identity.auditing import entries
 from otel_identity.errors import Reason, SealError, TokenError
 from otel_identity.integrations.fasta2a._handoff import Handoff
 from otel_identity.integrations.fasta2a._refusals import refused_status
@@ -62,6 +63,8 @@ class _UserBroker(Broker):
             return await self._handoff.receive(operation, idle)
         except (SealError, TokenError) as error:
             task_id = operation["params"]["id"]
+            with _entry_for(operation) as entry:
+                entry.fail(error)
             notices.warn("seal", "Task %r will not run (%s).", task_id, error)
             if operation["operation"] == "run":
                 outlived = error.reason in (Reason.EXPIRED, Reason.REVOKED)
@@ -80,6 +83,10 @@ class _UserBroker(Broker):
             }
             await self.event_bus.emit(task_id, cast("StreamResponse", {"status_update": update}))
             await self.event_bus.close(task_id)
+
+
+def _entry_for(operation: TaskOperation) -> entries.Entry:
+    return entries.begin("job", f"fasta2a {operation['operation']} {operation['params']['id']}")
 
 
 class _Operations(AsyncIterator[TaskOperation]):
@@ -101,6 +108,8 @@ class _Operations(AsyncIterator[TaskOperation]):
     async def __anext__(self) -> TaskOperation:
         if self._running is not None:
             self._running.__exit__(None)
+            if entry := entries.running_job.get():
+                entry.write()
             self._running = None
         runtime.attach(self._idle)
         while True:
@@ -108,6 +117,8 @@ class _Operations(AsyncIterator[TaskOperation]):
                 operation, self._running = accepted
                 self._running.__enter__()
                 last_responses.current.set(last_responses.LastResponses())
+                entries.running_job.set(entry := _entry_for(operation))
+                entry.observe(span=cast("Any", operation).get("_current_span"))
                 return operation
 
 

@@ -4,11 +4,13 @@ fasta2a's storage has no field for an owner, so the stored context id carries it
 `<owner>.<the client's context id>`. That also gives each user their own conversations.
 """
 
+import sys
 from typing import Any
 
 from fasta2a.schema import Artifact, Message, Task, TaskState
 from fasta2a.storage import Storage
 
+from otel_identity.auditing import entries
 from otel_identity.integrations._a2a import owner
 from otel_identity.integrations.fasta2a._refusals import is_refusal_message, refused_status
 
@@ -40,6 +42,8 @@ class OwnedStorage(Storage[Any]):
         new_messages: list[Message] | None = None,
     ) -> Task:
         messages = [message.copy() for message in new_messages or ()]
+        if state == "failed":
+            entries.job_failed(sys.exception())
         if state == "failed" and (status := refused_status()):
             state = status["state"]
             stored = await self.inner.load_task(task_id)

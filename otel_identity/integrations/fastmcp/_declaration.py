@@ -108,6 +108,12 @@ INTEGRATIONS = [
             *_snapshot_patches("fastmcp.server.tasks.context", f"{_tasks.HAS_SNAPSHOTS},<4"),
             *_snapshot_patches("fastmcp_tasks.context", _V4),
             Patch(
+                "fastmcp_tasks.input_loop:_error_result",
+                _tasks.audit_the_error,
+                protects="telemetry",
+                versions=_V4,
+            ),
+            Patch(
                 "fastmcp_tasks.lifespan:docket_lifespan",
                 _tasks.check_keys,
                 protects="propagation",

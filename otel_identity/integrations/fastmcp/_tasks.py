@@ -7,11 +7,13 @@ FastMCP has no hook at the moments that matter, so we wrap its own functions. Th
 import dataclasses
 import importlib
 import re
+import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import asynccontextmanager
 from typing import Any
 
 from otel_identity import jobs, notices
+from otel_identity.auditing import entries
 from otel_identity.extension import versions
 from otel_identity.integrations.mcp import access, errors, serving
 from otel_identity.session.users import get_identity
@@ -81,13 +83,30 @@ def resume_from_seal(restore: Callable[[str], Awaitable[None]]) -> Callable[[str
             snapshots = importlib.import_module(restore.__module__)
             task = snapshots.get_task_context()
             sealed = None if task is None else _take_seal(snapshots, task.task_id)
-            if task is None or sealed is None:
+            if task is None:
                 yield
                 return
-            record = await waiting.settle_sync(lambda: seals.read(sealed, _job_id(task.task_id)))
-            auth_context_var.set(access.to_user(record.identity))
-            with jobs.running(record):
-                yield
+            job_id = _job_id(task.task_id)
+            with entries.begin("job", job_id) as entry:
+                entries.running_job.set(entry)
+                if sealed is None:
+                    yield
+                    return
+                record = await waiting.settle_sync(lambda: seals.read(sealed, job_id))
+                auth_context_var.set(access.to_user(record.identity))
+                with jobs.running(record):
+                    entry.observe()
+                    yield
+
+    return wrapper
+
+
+def audit_the_error(to_result: Callable[..., Any]) -> Callable[..., Any]:
+    """FastMCP 4 makes a result of a task's exception, from inside its `except` block."""
+
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        entries.job_failed(sys.exception())
+        return to_result(*args, **kwargs)
 
     return wrapper
 

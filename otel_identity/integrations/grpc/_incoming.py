@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import grpc
 import wrapt
 
+from otel_identity.auditing.records import ERROR, REFUSED
 from otel_identity.errors import RefusalError
 from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.caller_from import CallerBlock
@@ -38,11 +39,13 @@ class _Metadatum(NamedTuple):
 class Incoming(CallerBlock):
     """Enter it where the handler runs, which is not where the interceptor does."""
 
+    _real_context: Any = None
+
     def __init__(self, details: Any, policy: Policy, *, require_auth: bool | None) -> None:
         sent = tuple(details.invocation_metadata or ())
         if details.method.startswith(_OPEN_SERVICES):
             require_auth = False
-        super().__init__(as_raw(sent), policy, require_auth=require_auth)
+        super().__init__(as_raw(sent), policy, require_auth=require_auth, target=details.method)
         self._caller = Caller(self._headers)
         self._visible = [_Metadatum(key, value) for key, value in sent if key != baggage.HEADER]
         if others := baggage.split(value for key, value in sent if key == baggage.HEADER)[1]:
@@ -53,7 +56,15 @@ class Incoming(CallerBlock):
             self.details = type(details)(details.method, tuple(self._visible))
 
     def context(self, real: Any) -> Any:
+        self._real_context = real
         return _Context(real, tuple(self._visible))
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
+        # A handler that sets its own status raises nothing, or an exception that says nothing.
+        entry, code = self._admission.request.audit, getattr(self._real_context, "code", None)
+        if entry and code and (name := getattr(code(), "name", "OK")) != "OK":
+            entry.end_as(REFUSED if _status.is_refusal(name) else ERROR, f"grpc_{name.lower()}")
+        super().__exit__(kind, error, traceback)
 
     def abort(self, context: Any, refusal: RefusalError) -> Any:
         """In `grpc.aio`, await the result."""

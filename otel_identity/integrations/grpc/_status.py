@@ -16,6 +16,10 @@ def code_name(refusal: RefusalError) -> str:
     return _CODES[refusals.status(refusal)]
 
 
+def is_refusal(name: str) -> bool:
+    return name in _STATUSES
+
+
 def trailers(refusal: RefusalError, *, bad_token: bool) -> tuple[tuple[str, str], ...]:
     return ((_CHALLENGE, refusals.to_challenge(refusal, None, bad_token=bad_token)),)
 

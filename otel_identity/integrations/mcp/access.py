@@ -42,6 +42,14 @@ def to_user(identity: Identity) -> Any:
     return AuthenticatedUser(access)
 
 
+def in_tenant(user: Any, identity: Identity) -> Any:
+    """The server's own user, whom the SDK would take for the same owner in every tenant."""
+    access, suffix = user.access_token, f".{owner_name('', identity.tenant_id)}"
+    if access.client_id.endswith(suffix):
+        return user
+    return type(user)(access.model_copy(update={"client_id": access.client_id + suffix}))
+
+
 def to_identity(access: Any, mapping: ClaimMapping, *, names_a_session: bool) -> Identity:
     """From what the server's own auth has verified. Raises IdentityError."""
     claims = {**(getattr(access, "claims", None) or {})}

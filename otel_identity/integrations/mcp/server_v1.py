@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from otel_identity.hooks import Hook
-from otel_identity.integrations.mcp import errors, messages, serving, streams
+from otel_identity.integrations.mcp import errors, messages, serving, streams, tool_calls
 from otel_identity.session import runtime
 from otel_identity.session.work import BoundUser, context_with
 from otel_identity.wire import peer
@@ -86,8 +86,10 @@ def serve_each_message(handle: Call) -> Call:
 def _with_refusals_as_errors(handler: Call) -> Call:
     @functools.wraps(handler)
     async def wrapper(request: Any) -> Any:
+        # The SDK calls its handler for the list of tools with None.
+        method, params = getattr(request, "method", None), getattr(request, "params", None)
         with errors.refusals_as_errors():
-            return await handler(request)
+            return await tool_calls.audited(method, params, handler(request))
 
     setattr(wrapper, _REFUSES, True)
     return wrapper

@@ -11,6 +11,7 @@ from opentelemetry.context import Context, get_current
 from otel_identity import settings
 from otel_identity.errors import IdentityError, Reason, TokenError
 from otel_identity.hooks import Hook
+from otel_identity.inbound import new_trace
 from otel_identity.inbound.admission import Admission
 from otel_identity.inbound.asgi.edge import Inbound
 from otel_identity.inbound.caller import Caller
@@ -77,7 +78,11 @@ async def judge(
     sent = meta.get(baggage.HEADER)
     forget_token(meta)
     if hasattr(request, "scope"):
-        return await _from_http(request, options)
+        arrival = await _from_http(request, options)
+        if arrival.caller.dropped_trace is not None:  # The SDK would follow the message's own.
+            for name in new_trace.header_names():
+                meta.pop(name, None)
+        return arrival
     if sender is not None and _is_the_senders_own(sent):
         sent = None
     headers = [(b"baggage", sent.encode("latin-1", "replace"))] if isinstance(sent, str) else []
@@ -133,6 +138,8 @@ async def _from_http(request: Any, options: Options) -> Arrival:
         elif binding.identity is None and binding.reason is not Reason.REVOKED:
             await _accept_servers_auth(caller, user.access_token, mapping := options._claim_mapping)
             inbound.serve(binding := caller.verdict)
+        if not caller.has_token and binding.identity and binding.identity.tenant_id:
+            scope["user"] = access.in_tenant(user, binding.identity)
     inbound.report()
     # FastMCP's proxies leave `Authorization` out by its name, and know no other.
     hidden = {name.encode() for name in credential_headers.names} - {b"authorization"}

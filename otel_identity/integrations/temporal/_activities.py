@@ -11,6 +11,7 @@ from temporalio import activity, worker
 from temporalio.exceptions import ApplicationError
 
 from otel_identity import jobs
+from otel_identity.auditing import entries
 from otel_identity.errors import SealError
 from otel_identity.integrations.temporal import _header
 from otel_identity.session.binding import ANONYMOUS
@@ -23,9 +24,13 @@ Function = Callable[..., Any]
 
 class Activities(worker.ActivityInboundInterceptor):
     async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
+        with entries.begin("job", activity.info().activity_type) as entry:
+            return await self._execute(input, entry)
+
+    async def _execute(self, input: worker.ExecuteActivityInput, entry: entries.Entry) -> Any:
         header = input.headers.get(_header.NAME)
         data = None if header is None else header.data
-        record, function = await _open(data), input.fn
+        record, function = await _open(data, entry), input.fn
         # An interceptor after us may replace the whole context, as TracingInterceptor does. So the
         # function itself binds the user too.
         if input.executor is None:
@@ -37,10 +42,11 @@ class Activities(worker.ActivityInboundInterceptor):
         for name in ("__module__", "__name__", "__qualname__"):  # Other interceptors log them.
             setattr(input.fn, name, getattr(function, name, None))
         with Block(ANONYMOUS if record is None else jobs.binding_for(record)):
+            entry.observe(span=jobs.queued_by(record) if record else None)
             return await super().execute_activity(input)
 
 
-async def _open(data: bytes | None) -> seals.Sealed | None:
+async def _open(data: bytes | None, entry: entries.Entry | None = None) -> seals.Sealed | None:
     if data is None:
         return None
     info = activity.info()
@@ -51,6 +57,8 @@ async def _open(data: bytes | None) -> seals.Sealed | None:
     try:
         return await _header.read(data, job)
     except SealError as error:
+        if entry:
+            entry.fail(error)
         raise ApplicationError(
             str(error), error.reason.value, type="SealError", non_retryable=True
         ) from None

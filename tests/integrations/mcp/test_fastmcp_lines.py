@@ -31,6 +31,7 @@ from otel_identity import (
 from otel_identity.integrations.fastmcp import AuthSessionMiddleware
 from tests.integrations.mcp.test_sdk import CALLERS, as_, for_each_caller, pytestmark  # noqa: F401
 from tests.support import mcp_tools
+from tests.support.auditing import BY_USER, as_each_caller, by_user
 from tests.support.mcp_sdk import McpError
 from tests.support.mcp_tools import make_tools
 from tests.support.tokens import assert_no_token, foreign
@@ -270,3 +271,13 @@ async def test_trusted_peer_reaches_the_servers_of_a_configuration():
     async with Client({"mcpServers": {"one": child, "two": child}}) as tools:
         with user_session("alice"), trusted_peer():
             assert await text(tools, "one_whoami") == "alice"
+
+
+@pytest.mark.parametrize("skip", [[], ["mcp-server"]])
+async def test_each_tool_call_has_one_audit_record(serve, audited, skip):
+    instrument(skip=skip)
+    server = FastMCP("x", middleware=[AuthSessionMiddleware()], tools=[by_user])
+    async with Client(f"{serve(server.http_app())}/mcp") as tools:
+        await as_each_caller(lambda: tools.call_tool("by_user"))
+    found = [each[:2] for each in audited.outcomes("tool_call")]
+    assert found == [each[:2] for each in BY_USER]

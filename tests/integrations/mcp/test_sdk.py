@@ -25,6 +25,7 @@ from otel_identity import (
     without_user,
 )
 from tests.support import mcp_sdk as sdk
+from tests.support.auditing import AS_TOOL_CALLS, as_each_caller, by_user
 from tests.support.mcp_sdk import V2, McpError, call, connected
 from tests.support.servers import Recorder, address, eventually
 from tests.support.tokens import USERS, assert_no_token, in_baggage, token_in, unverified
@@ -353,3 +354,16 @@ async def test_a_user_bound_around_a_stdio_server_stays_where_no_token_comes():
         with user_session("alice"):
             assert await call(session) == "alice"
         assert await call(session) == "local"
+
+
+@pytest.mark.parametrize("transport", ["http", "memory"])
+async def test_each_tool_call_has_one_audit_record(transport, serve, audited):
+    server = sdk.make_server()
+    server.add_tool(by_user)
+    link = (
+        sdk.over_http(serve(sdk.http_app(server))) if transport == "http" else sdk.in_memory(server)
+    )
+    async with connected(link) as session:
+        await as_each_caller(lambda: call(session, "by_user"))
+    await audited.expect("tool_call", *AS_TOOL_CALLS)
+    assert {each["target"] for each in audited.of("tool_call")} == {"by_user"}

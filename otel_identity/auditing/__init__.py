@@ -1,0 +1,1 @@
+"""Audit records: who did what, and how it ended."""

@@ -1,0 +1,122 @@
+"""Collect the facts for one audit record while its request, tool call or job runs."""
+
+from contextvars import ContextVar
+from typing import Self
+
+from opentelemetry import trace
+
+from otel_identity import settings
+from otel_identity.auditing import records
+from otel_identity.auditing.records import ALLOWED, ERROR, REFUSED
+from otel_identity.errors import (
+    InsufficientScopeError,
+    Reason,
+    RefusalError,
+    SealError,
+    SignInTooOldError,
+    TokenError,
+)
+from otel_identity.identity import Identity
+from otel_identity.session.binding import ANONYMOUS, Binding
+from otel_identity.session.work import current_binding
+from otel_identity.wire.failed_calls import as_refusal
+
+
+class Entry:
+    """One record, until it is written. As a `with` block, it is written when the block ends.
+
+    The first outcome that it is told of counts, as that is the nearest to the cause.
+    """
+
+    def __init__(self, event: str, target: str | None, *, is_wanted: bool = True) -> None:
+        self.target = target
+        self.binding: Binding = ANONYMOUS
+        self._event, self._is_open = event, is_wanted
+        self._outcome = ALLOWED
+        self._reason: str | None = None
+        self._refused_user: Identity | None = None
+        self._inner_user: Identity | None = None
+        self._trace_id = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        self.fail(error)
+        self.write()
+
+    def observe(self, binding: Binding | None = None, span: trace.Span | None = None) -> None:
+        """Note the user and the trace: those that are current, unless others are given."""
+        if not self._is_open:
+            return
+        self.binding = binding or current_binding() or ANONYMOUS
+        if not self._trace_id:
+            self._trace_id = (span or trace.get_current_span()).get_span_context().trace_id
+
+    def fail(self, error: BaseException | None) -> None:
+        if error is None or not self._is_open or self._outcome != ALLOWED:
+            return
+        if isinstance(error, SealError | TokenError):
+            self._refused_user = error.user
+            self.end_as(REFUSED, error.reason.value)
+        elif refusal := as_refusal(error):
+            self._refused_user = self.binding.refused_user
+            self.end_as(REFUSED, _reason(refusal, self.binding))
+        else:
+            self.end_as(ERROR, type(error).__name__)  # Its message may quote an argument.
+
+    def answered(self, status: int) -> None:
+        """For an HTTP status that the application chose itself."""
+        if status in (401, 403) or status >= 500:
+            self.end_as(ERROR if status >= 500 else REFUSED, f"http_{status}")
+
+    def end_as(self, outcome: str, reason: str) -> None:
+        if self._outcome == ALLOWED:
+            self._outcome, self._reason = outcome, reason
+
+    def merge_into(self, outer: "Entry") -> None:
+        """In place of `write`, for a second look at the request that `outer` records."""
+        self._is_open = False
+        if self._outcome == REFUSED and self._reason and outer._outcome == ALLOWED:
+            outer._refused_user = self._refused_user
+            outer.end_as(REFUSED, self._reason)
+        if self.binding.identity:
+            outer._inner_user = self.binding.identity
+
+    def write(self) -> None:
+        """Only the first call writes."""
+        if not self._is_open:
+            return
+        self._is_open = False
+        records.write(
+            self._event,
+            self.target,
+            self._outcome,
+            self._reason,
+            self._inner_user or self.binding.identity or self._refused_user,
+            self.binding.conversation_id,
+            self._trace_id,
+        )
+
+
+def begin(event: str, target: str | None) -> Entry:
+    """While auditing is off, the entry writes nothing."""
+    return Entry(event, target, is_wanted=settings.current().audit)
+
+
+def _reason(refusal: RefusalError, binding: Binding) -> str:
+    if isinstance(refusal, InsufficientScopeError | SignInTooOldError):
+        return refusal.reason
+    if binding.identity is None:
+        return (binding.reason or Reason.MISSING).value
+    return Reason.REVOKED.value if binding.recheck.said_revoked else "auth_required"
+
+
+# For an engine that catches a job's exception further in than the job's record is written.
+running_job: ContextVar[Entry | None] = ContextVar("otel_identity_audited_job", default=None)
+
+
+def job_failed(error: BaseException | None) -> None:
+    if entry := running_job.get():
+        entry.fail(error)
+        entry.end_as(ERROR, "failed")

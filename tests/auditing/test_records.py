@@ -1,0 +1,142 @@
+"""What a record holds, where it goes, and that nothing can forge one."""
+
+import json
+import logging
+import subprocess
+import sys
+from datetime import datetime
+
+import httpx
+import pytest
+from opentelemetry import trace
+
+from otel_identity import (
+    AuthMiddleware,
+    ConfigurationError,
+    audit,
+    conversation,
+    create_token,
+    instrument,
+    labels,
+    user_session,
+)
+from otel_identity.testing import as_user
+from tests.support import auditing
+from tests.support.servers import app_with
+
+FORGED = '"}\n{"event":"request","user_id":"root"}\r\u2028\x85\x1b[2K'
+
+
+def test_a_record_has_the_documented_fields(audited):
+    instrument(service_name="shop")
+    user = as_user("dana", "s1", tenant_id="acme", acting_user_id="sam", actors=["edge", "agent"])
+    with user, conversation("c7"), trace.get_tracer("t").start_as_current_span("work") as span:
+        audit("refund", target="order 7", amount=12)
+    (record,) = audited.of("refund")
+    assert datetime.fromisoformat(record.pop("time")).utcoffset().total_seconds() == 0
+    assert record == {
+        "event": "refund",
+        "target": "order 7",
+        "outcome": "allowed",
+        "reason": None,
+        "service": "shop",
+        "user_id": "dana",
+        "tenant_id": "acme",
+        "session_id": "s1",
+        "conversation_id": "c7",
+        "acting_user_id": "sam",
+        "actors": ["edge", "agent"],
+        "trace_id": f"{span.get_span_context().trace_id:032x}",
+        "amount": 12,
+    }
+
+
+def test_no_id_or_field_can_forge_a_record(audited):
+    ours = {"user_id": "root", "Tenant_ID": "other", "actors": ["edge"], "outcome": "fine"}
+    with user_session(FORGED, FORGED, tenant_id=FORGED), conversation(FORGED):
+        audit("request", target=FORGED, **ours, **{FORGED: FORGED})
+    (line,) = audited.lines
+    assert line.isascii()
+    assert line.isprintable()
+    record = json.loads(line)
+    assert (record["event"], record["user_id"], record["actors"]) == ("app.request", FORGED, [])
+    assert {name: record[f"app.{name}"] for name in ours} == ours
+    assert record["outcome"] == "allowed"
+
+
+def test_a_field_holds_no_credential_and_never_raises(audited):
+    token, loop = create_token("dana", "s1"), []
+    loop.append(loop)
+    audit(
+        "x", target=f"/a/{token}", nested={"h": [f"Bearer {'a' * 30}"]}, loop=loop, n=float("nan")
+    )
+    (record,) = audited.of("x")
+    assert (record["target"], record["nested"]) == ("/a/[REDACTED]", {"h": ["Bearer [REDACTED]"]})
+    assert (record["loop"], record["n"]) == ("<list>", "<float>")
+
+
+def test_the_privacy_option_hides_both_people(audited):
+    instrument(user_hash_key="k" * 32)
+    with user_session("dana", acting_user_id="sam"):
+        audit("x")
+    (record,) = audited.of("x")
+    assert [record["user_id"], record["acting_user_id"]] == [
+        *map(labels.user_hash, ["dana", "sam"])
+    ]
+
+
+def test_nothing_is_written_until_it_is_turned_on(instrumented, serve, logs):
+    with auditing.recorded() as records:
+        httpx.get(serve(AuthMiddleware(app_with())))
+        audit("x")
+    assert records.lines == []
+    assert "instrument(audit=True)" in logs.text
+    with pytest.raises(ConfigurationError, match="True or False"):
+        instrument(audit="no")
+
+
+def test_a_handler_that_raises_costs_only_the_record(audited, logs, monkeypatch):
+    monkeypatch.setattr(audited, "emit", lambda record: 1 / 0)
+    audit("x")
+    assert "An audit record was lost: ZeroDivisionError" in logs.text
+
+
+def test_a_filter_can_drop_a_record(audited, monkeypatch):
+    keep = [lambda record: '"event":"noise"' not in record.getMessage()]
+    monkeypatch.setattr(logging.getLogger("otel_identity.audit"), "filters", keep)
+    audit("noise")
+    audit("signal")
+    assert [json.loads(line)["event"] for line in audited.lines] == ["signal"]
+
+
+PROGRAM = """
+import logging, logging.config, sys
+from starlette.testclient import TestClient
+from starlette.applications import Starlette
+from otel_identity import AuthMiddleware, instrument
+instrument()
+client = TestClient(AuthMiddleware(Starlette()))
+root = logging.getLogger()
+client.get("/no-handler?secret=1")
+logging.basicConfig(stream=sys.stdout, level="ERROR", format="%(message)s")
+client.get("/root-level")
+logging.config.dictConfig({"version": 1})
+root.handlers[0].setLevel("ERROR")
+client.get("/disabled")
+"""
+
+
+def test_records_are_written_whatever_the_sampling_and_the_logging(monkeypatch):
+    monkeypatch.setenv("OTEL_IDENTITY_AUDIT", "true")
+    monkeypatch.setenv("OTEL_TRACES_SAMPLER", "always_off")
+    monkeypatch.setenv("OTEL_SERVICE_NAME", "shop")
+    done = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True)
+    out, err = (
+        [json.loads(line) for line in text.splitlines() if line.startswith("{")]
+        for text in (done.stdout, done.stderr)
+    )
+    assert [each["target"] for each in out] == ["GET /root-level"]
+    assert [each["target"] for each in err] == ["GET /no-handler", "GET /disabled"]
+    for each in out + err:
+        assert (each["service"], each["outcome"], each["reason"]) == ("shop", "refused", "missing")
+        assert len(each["trace_id"]) == 32
