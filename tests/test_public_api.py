@@ -145,7 +145,9 @@ API = {
             "(url, *, max_stale=3600, max_entries=100000, prefix='otel-identity')"
         ),
         "Revocations.revoke": "(*, user_id=None, session_id=None, tenant_id=None)",
-        "Revocations.restore": "(*, user_id=None, session_id=None, tenant_id=None)",
+        "Revocations.restore": (
+            "(*, user_id=None, session_id=None, tenant_id=None, signed_out=False)"
+        ),
         "Revocations.sign_out": "(*, user_id=None, session_id=None)",
         "Revocations.close": "()",
     },

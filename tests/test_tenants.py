@@ -310,7 +310,7 @@ def test_revocation_reaches_running_work_and_asks_once_a_second(monkeypatch):
         for _ in range(3):
             with narrow("a"), pytest.raises(AuthRequiredError):
                 require_identity()
-    assert len(asked) == 2
+    assert len(asked) == 2  # once for the Bearer token, and once a second later
 
 
 def test_a_loop_of_short_blocks_is_stopped_too():

@@ -27,7 +27,7 @@ class _Handler(WSGIRequestHandler):
         pass
 
 
-def start(port: int, answers: Answers, authenticator: Authenticator | None) -> None:
+def start(port: int, answers: Answers, authenticator: list[Authenticator] | None) -> None:
     def answer(environ: dict[str, Any], start_response: Any) -> list[bytes]:
         body = json.dumps(answers.get(environ["PATH_INFO"], get_user_id)()).encode()
         start_response("200 OK", [("content-length", str(len(body)))])

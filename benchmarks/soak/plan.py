@@ -150,9 +150,8 @@ def caller_of(number: int, users: int) -> Caller:
 
 def tenant_of(session_id: str | None) -> str | None:
     """One user's visits are in two tenants, and in none."""
-    if session_id is None or not session_id.startswith(SESSION_PREFIX):
-        return None
-    return (None, "acme", "globex")[int(session_id.removeprefix(SESSION_PREFIX)) % 7 % 3]
+    visit = (session_id or "").removeprefix(SESSION_PREFIX)
+    return (None, None, "acme", "globex")[int(visit) % 7 % 4] if visit.isdecimal() else None
 
 
 def trace_id_of(number: int) -> int:

@@ -18,7 +18,7 @@ from otel_identity.telemetry.redaction import scrub_json
 OUTCOMES = ALLOWED, REFUSED, ERROR = "allowed", "refused", "error"
 
 _logger = logging.getLogger("otel_identity.audit")
-_OUR_EVENTS = ("request", "tool_call", "job", "api_token")
+_OUR_EVENTS = ("request", "tool_call", "job", "api_token", "backchannel_logout")
 _OUR_FIELDS = (
     *("time", "event", "target", "outcome", "reason", "service", "user_id", "tenant_id"),
     *("session_id", "conversation_id", "acting_user_id", "actors", "trace_id"),
@@ -27,6 +27,7 @@ _LONGEST_TARGET = 1024
 # ASCII only, so no character in an id can end the line for any reader.
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False, default=str).encode
 _IS_OFF = "audit() writes nothing, because auditing is off. Call instrument(audit=True)."
+_BAD_OUTCOME = 'audit() takes the outcome "allowed", "refused" or "error". Any other is "error".'
 
 
 def audit(event: str, **fields: Any) -> None:
@@ -39,7 +40,11 @@ def audit(event: str, **fields: Any) -> None:
         notices.warn_once("audit is off", _IS_OFF)
         return
     given = {name: _without_credentials(value) for name, value in fields.items()}
-    outcome = given.pop("outcome") if given.get("outcome") in OUTCOMES else ALLOWED
+    if given.setdefault("outcome", ALLOWED) in OUTCOMES:
+        outcome = given.pop("outcome")
+    else:
+        outcome = ERROR
+        notices.warn_once("audit outcome", _BAD_OUTCOME)
     target, reason = given.pop("target", None), given.pop("reason", None)
     binding = reading_binding() or ANONYMOUS
     write(
@@ -74,8 +79,8 @@ def write(
         "user_id": user and _shown(user.user_id),
         "tenant_id": user and user.tenant_id,
         # An anonymous caller chooses their own session id, and could name a user's.
-        "session_id": user and user.session_id,
-        "conversation_id": conversation_id,
+        "session_id": (user and user.session_id) or None,
+        "conversation_id": conversation_id and scrub_json(conversation_id),
         "acting_user_id": user and user.acting_user_id and _shown(user.acting_user_id),
         "actors": user.actors if user else (),
         "trace_id": f"{trace_id:032x}" if trace_id else None,
@@ -119,6 +124,7 @@ def _resource_name() -> object:
 
 def _kept_apart(name: str, ours: tuple[str, ...]) -> str:
     # Some JSON readers ignore the case of a name.
+    name = scrub_json(name)
     return f"app.{name}" if name.strip().casefold() in ours else name
 
 

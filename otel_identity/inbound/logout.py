@@ -6,8 +6,11 @@ from typing import Any
 from urllib.parse import parse_qs
 
 from otel_identity import limits, notices
+from otel_identity.auditing import entries
 from otel_identity.errors import Reason, TokenError
+from otel_identity.identity import Identity
 from otel_identity.inbound.asgi.protocol import Receive, Scope, Send, read_body, send_json
+from otel_identity.session.binding import Binding
 from otel_identity.tokens import loops, waiting
 from otel_identity.tokens.jwt_authenticator import JWTAuthenticator
 from otel_identity.tokens.logout_tokens import LogoutTokens
@@ -55,7 +58,9 @@ class LogoutApp:
         if logout is not None:
             ids = {"user_id": logout.user_id, "session_id": logout.session_id}
             try:
-                await loops.call(partial(self._on_logout, **ids))
+                with entries.begin("backchannel_logout", logout.session_id) as entry:
+                    entry.observe(Binding(Identity(logout.user_id)) if logout.user_id else None)
+                    await loops.call(partial(self._on_logout, **ids))
             except Exception:
                 notices.logger.exception("on_logout failed, so this sign-out has had no effect.")
                 return "logout_failed"

@@ -32,7 +32,7 @@ local known = redis.call('ZSCORE', KEYS[1], ARGV[1])
 if ARGV[2] == '{_RESTORED.decode()}' then
     redis.call('ZREM', KEYS[1], ARGV[1])
 elseif known or redis.call('ZCARD', KEYS[1]) < tonumber(ARGV[4]) then
-    redis.call('ZADD', KEYS[1], 'GT', ARGV[2], ARGV[1])
+    redis.call('ZADD', KEYS[1], ARGV[2], ARGV[1])
 else
     return false
 end
@@ -83,13 +83,14 @@ class Revocations:
             return True
         if not (entries := self._entries):
             return False
-        if _entry("session", identity.session_id) in entries:
+        user = identity.user_id
+        if any(_entry("user", user, tenant) in entries for tenant in {None, identity.tenant_id}):
             return True
-        signed_in = identity.auth_time or 0
-        return any(
-            signed_in <= entries.get(_entry("user", identity.user_id, tenant), -math.inf)
-            for tenant in {None, identity.tenant_id}
-        )
+        ended = entries.get(_entry("session", identity.session_id), -math.inf)
+        signed_out = entries.get(_entry("sign-ins", user), -math.inf)
+        if signed_out > ended and _signed_in_at(identity) <= signed_out:
+            ended = signed_out
+        return ended > _lapsed_before()
 
     def revoke(
         self,
@@ -107,7 +108,7 @@ class Revocations:
 
     def sign_out(self, *, user_id: Id | None = None, session_id: Id | None = None) -> None:
         """End that session, or with no session, every sign-in that the user has made so far."""
-        self._change(_named(user_id, session_id, None), time.time())
+        self._change(_named(user_id, session_id, None, sign_ins=True), time.time())
 
     def restore(
         self,
@@ -115,9 +116,10 @@ class Revocations:
         user_id: Id | None = None,
         session_id: Id | None = None,
         tenant_id: Id | None = None,
+        signed_out: bool = False,
     ) -> None:
-        """Undo the `revoke` or `sign_out` that had the same arguments."""
-        self._change(_named(user_id, session_id, tenant_id), _RESTORED)
+        """Undo the `revoke` that had the same ids, or with `signed_out`, the `sign_out`."""
+        self._change(_named(user_id, session_id, tenant_id, sign_ins=signed_out), _RESTORED)
 
     def close(self) -> None:
         """Stop the thread, and close the connections."""
@@ -212,21 +214,33 @@ def _keep_reading(alive: "weakref.ref[Revocations]") -> None:
         del revocations
 
 
-def _named(user_id: Id | None, session_id: Id | None, tenant_id: Id | None) -> bytes:
+def _named(
+    user_id: Id | None, session_id: Id | None, tenant_id: Id | None, *, sign_ins: bool = False
+) -> bytes:
     ids = {"user_id": user_id, "session_id": session_id, "tenant_id": tenant_id}
     for name, value in ids.items():
         if value is not None:
             check_id(name, id_text(value))
+    if tenant_id is not None and (session_id is not None or sign_ins):
+        raise ValueError("tenant_id goes with a user's revocation, and with no session_id.")
     if session_id is not None:
         return _entry("session", id_text(session_id))
     if user_id is None:
         raise ValueError("Name a user_id or a session_id.")
+    if sign_ins:
+        return _entry("sign-ins", id_text(user_id))
     return _entry("user", id_text(user_id), id_text(tenant_id))
 
 
 def _entry(*parts: str | None) -> bytes:
     """A stored format. Each entry has the same small size, and Redis learns no id."""
     return hashlib.sha256(json.dumps(parts).encode()).digest()[:16]
+
+
+def _signed_in_at(identity: Identity) -> float:
+    """A time far ahead, as one in milliseconds is, counts as unknown."""
+    at = identity.auth_time or 0
+    return at if at <= time.time() + settings.current().leeway else 0
 
 
 def _lapsed_before() -> float:

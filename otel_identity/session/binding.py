@@ -92,8 +92,10 @@ class Binding:
             return None, self.session_id, None, self.conversation_id
         return user.user_id, user.session_id, user.tenant_id, self.conversation_id
 
-    def is_revoked(self) -> bool:
-        return self.identity is not None and self.recheck.is_revoked(self.identity)
+    def is_revoked(self, *, is_checked_later: bool = False) -> bool:
+        """`is_checked_later` is for our own token, whose receiver asks too."""
+        user = self.identity
+        return user is not None and self.recheck.is_revoked(user, is_checked_later=is_checked_later)
 
     def with_bearer(self, bearer: str | None) -> Self:
         return self._with(bearer=bearer)

@@ -1,7 +1,6 @@
 """Ask the application whether an identity has been revoked. A check that fails refuses."""
 
 import inspect
-import math
 import time
 from collections.abc import Awaitable, Callable
 
@@ -34,7 +33,11 @@ async def check_async(is_revoked: RevocationCheck, identity: Identity) -> None:
 
 def _refuse_if(revoked: bool, identity: Identity) -> None:
     if revoked:
-        raise TokenError(Reason.REVOKED, "is_revoked returned true", identity)
+        raise refusal_of(identity)
+
+
+def refusal_of(identity: Identity | None) -> TokenError:
+    return TokenError(Reason.REVOKED, "is_revoked returned true", identity)
 
 
 def _failed(error: Exception, identity: Identity) -> TokenError:
@@ -45,17 +48,22 @@ def _failed(error: Exception, identity: Identity) -> TokenError:
 class Recheck:
     """Asks again for work that is running, at most once a second. All its bindings share one."""
 
-    __slots__ = ("_asked_at", "more_checks", "said_revoked")
+    __slots__ = ("_asked_at", "_was_asked", "more_checks", "said_revoked")
 
     def __init__(self, *, was_just_asked: bool = True) -> None:
-        self._asked_at = time.monotonic() if was_just_asked else -math.inf
+        self._asked_at, self._was_asked = time.monotonic(), was_just_asked
         self.said_revoked = False
         self.more_checks: tuple[RevocationCheck, ...] = ()  # those of the request's middlewares
 
-    def is_revoked(self, identity: Identity) -> bool:
+    def is_revoked(self, identity: Identity, *, is_checked_later: bool) -> bool:
+        """A user whom the application has just bound need not be checked twice for one call."""
         own = settings.current().is_revoked
-        if (own or self.more_checks) and (now := time.monotonic()) >= self._asked_at + _EVERY:
-            self._asked_at = now  # First, because a check may make a call, which asks.
+        if not (own or self.more_checks):
+            return False
+        now = time.monotonic()
+        if now >= self._asked_at + _EVERY or not (self._was_asked or is_checked_later):
+            # First, because a check may make a call, which asks.
+            self._asked_at, self._was_asked = now, True
             self.said_revoked = any(
                 _says_revoked(each, identity) for each in (own, *self.more_checks) if each
             )

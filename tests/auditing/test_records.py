@@ -61,7 +61,7 @@ def test_no_id_or_field_can_forge_a_record(audited):
     record = json.loads(line)
     assert (record["event"], record["user_id"], record["actors"]) == ("app.request", FORGED, [])
     assert {name: record[f"app.{name}"] for name in ours} == ours
-    assert record["outcome"] == "allowed"
+    assert record["outcome"] == "error"
 
 
 def test_a_field_holds_no_credential_and_never_raises(audited):
@@ -70,6 +70,9 @@ def test_a_field_holds_no_credential_and_never_raises(audited):
     audit(
         "x", target=f"/a/{token}", nested={"h": [f"Bearer {'a' * 30}"]}, loop=loop, n=float("nan")
     )
+    with conversation(token):
+        audit(f"sent {token}", **{token: 1})
+    assert "eyJ" not in str(audited.lines)
     (record,) = audited.of("x")
     assert (record["target"], record["nested"]) == ("/a/[REDACTED]", {"h": ["Bearer [REDACTED]"]})
     assert (record["loop"], record["n"]) == ("<list>", "<float>")

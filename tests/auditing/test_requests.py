@@ -4,6 +4,7 @@ import contextlib
 
 import grpc
 import pytest
+import websockets
 from starlette.responses import JSONResponse, StreamingResponse
 
 from otel_identity import (
@@ -142,3 +143,26 @@ def test_a_job_and_a_seal_that_does_not_open(audited, monkeypatch):
         *[("dana", "refused", "revoked")] * 2,
         (None, "refused", "wrong_job"),
     ]
+
+
+def test_a_view_that_calls_its_own_application_as_another_user_keeps_its_record(audited):
+    app = hosts.on_flask(get_user_id)
+
+    @app.post("/batch")
+    def batch():
+        return app.test_client().post("/run", headers=auth_headers("bob")).text
+
+    app.test_client().post("/batch", headers=auth_headers("dana"))
+    found = [(each["target"], each["user_id"]) for each in audited.of("request")]
+    assert found == [("POST /run", "bob"), ("POST /batch", "dana")]
+
+
+async def test_a_websocket_that_the_application_turns_away(audited, serve):
+    async def app(scope, receive, send):
+        await receive()
+        await send({"type": "websocket.close"})
+
+    url = serve(AuthMiddleware(app), lifespan="off").replace("http", "ws")
+    with pytest.raises(websockets.InvalidStatus):
+        await websockets.connect(url, additional_headers=auth_headers("dana"), proxy=None)
+    await audited.expect("request", ("dana", "refused", "http_403"))

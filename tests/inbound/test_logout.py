@@ -72,13 +72,15 @@ async def test_anything_else_is_refused(rig, client, logs):
     assert not any(each in logs.text for each in tokens[:-2])
 
 
-async def test_a_failure_can_be_retried(rig):
+async def test_a_failure_can_be_retried_and_both_are_audited(rig, audited):
     async def on_logout(**ids):
         rig.calls.append(ids)
         assert len(rig.calls) > 1
 
     token = rig.start(on_logout).token()
     assert [(await rig.post(token)).status_code for _ in range(2)] == [400, 200]
+    outcomes = [("dana", "error", "AssertionError"), ("dana", "allowed", None)]
+    assert audited.outcomes("backchannel_logout") == outcomes
 
 
 async def test_a_plain_function_does_not_run_on_the_event_loop(rig):

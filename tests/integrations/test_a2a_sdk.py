@@ -224,3 +224,10 @@ async def test_each_task_has_one_audit_record(start, client, audited):
     agent = await connect(client, start(work))
     await as_each_caller(lambda: send(agent))
     await audited.expect("job", *BY_USER)
+
+
+async def test_an_executors_own_rejection_is_recorded(start, client, audited, monkeypatch):
+    monkeypatch.setattr(TaskUpdater, "complete", TaskUpdater.reject)
+    with user_session("dana"):
+        await send(await connect(client, start()))
+    await audited.expect("job", ("dana", "refused", "rejected"))

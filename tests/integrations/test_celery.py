@@ -702,3 +702,12 @@ async def test_each_task_has_one_audit_record(app, audited):
     task.apply(headers={HEADER: "seal1:damaged"})
     assert audited.outcomes("job") == [*BY_USER, (None, "refused", "malformed")]
     assert {each["target"] for each in audited.of("job")} == {"by_user"}
+
+
+def test_a_retry_is_not_recorded_as_allowed_and_a_revoked_caller_runs_nothing(app, audited):
+    instrument(is_revoked=lambda user: user.user_id == "alice")
+    task = app.task(by_user, name="again", autoretry_for=(Exception,), max_retries=1)
+    for user in ("bob", "alice"):
+        with user_session(user):
+            task.apply()
+    assert audited.outcomes("job") == [BY_USER[1], BY_USER[1], ("alice", "refused", "revoked")]

@@ -1,5 +1,7 @@
+import secrets
+
 import pytest
-from fastmcp import Client
+from fastmcp import Client, FastMCP
 from fastmcp.server import dependencies
 from fastmcp.server.auth import require_scopes
 from fastmcp.server.auth.providers.jwt import JWTVerifier
@@ -8,7 +10,8 @@ from fastmcp.server.middleware.caching import ResponseCachingMiddleware
 from mcp.server.auth.middleware import auth_context
 from mcp.shared.exceptions import MCPError
 
-from otel_identity import AuthMiddleware, JWTAuthenticator, create_token, user_session
+from otel_identity import AuthMiddleware, JWTAuthenticator, create_token, instrument, user_session
+from otel_identity.integrations.fastmcp import AuthSessionMiddleware
 from tests.support.mcp_tools import make_tools
 from tests.support.tokens import NOT_CREDENTIALS, assert_no_token, foreign
 
@@ -127,3 +130,19 @@ async def test_a_tools_401_says_that_the_token_failed(serve, client):
         headers={"accept": "application/json, text/event-stream", "authorization": "Bearer x"},
     )
     assert response.headers["www-authenticate"].startswith('Bearer error="invalid_token", ')
+
+
+async def test_a_revoked_user_is_refused_behind_the_servers_own_auth_and_in_process(serve, audited):
+    instrument(is_revoked=lambda user: user.user_id == "dana")
+    key = secrets.token_hex(32)
+    own = FastMCP("own", auth=JWTVerifier(public_key=key, algorithm="HS256"))
+    near = FastMCP("near", middleware=[AuthSessionMiddleware()])
+    for server in (own, near):
+        server.tool(lambda: "ran", name="work")
+    with pytest.raises(Exception, match="Authentication required"):
+        async with Client(f"{serve(own.http_app())}/mcp", auth=foreign(key, sub="dana")) as tools:
+            await tools.call_tool("work")
+    async with Client(near) as tools:
+        with user_session("dana"), pytest.raises(Exception, match="Authentication required"):
+            await tools.call_tool("work")
+    assert set(audited.outcomes("tool_call")) == {("dana", "refused", "revoked")}

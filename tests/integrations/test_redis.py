@@ -60,6 +60,11 @@ def test_signing_a_user_out_lets_them_sign_in_again_unless_they_are_revoked(redi
     revocations.revoke(user_id="dana")
     revocations.sign_out(user_id="dana")
     assert revocations(later)
+    revocations.restore(user_id="dana")
+    in_milliseconds = Identity("dana", "s4", auth_time=time.time() * 1000)
+    assert [*map(revocations, (DANA, in_milliseconds, later))] == [True, True, False]
+    revocations.restore(user_id="dana", signed_out=True)
+    assert not revocations(DANA)
 
 
 def test_a_check_does_no_io_and_redis_learns_no_id(redis, tmp_path, monkeypatch, connect):
@@ -103,6 +108,7 @@ def test_the_list_is_bounded_and_only_ended_sessions_lapse(redis, connect, monke
         revocations.revoke(session_id="c")
     assert connect(redis.url, max_entries=2)(Identity("kim", "s2"))
     advance(monkeypatch, 8 * 24 * 3600)
+    assert not revocations(Identity("kim", "a"))
     for session in ("c", "d"):
         revocations.revoke(session_id=session)
     assert len(revocations._entries) == 3

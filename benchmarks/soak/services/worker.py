@@ -31,7 +31,7 @@ class Worker:
         instrument(service_name=self.name, audit=self.name.startswith(_AUDITED), **options)
         self._users = int(os.environ["SOAK_USERS"])
         self.spans = audit.install(self.ledger, self._users)
-        self.authenticator: Authenticator | None = None
+        self.authenticator: list[Authenticator] | None = None
         self._ports_seen = bytearray(2**16)
         self._first_users: contextvars.Context | None = None
 

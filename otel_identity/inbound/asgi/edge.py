@@ -125,6 +125,8 @@ async def enter(
 
     async def send_detached(message: Message) -> None:
         if message["type"] not in RESPONSE_STARTS:
+            if request.audit and request.stage < SENT and message["type"] == "websocket.close":
+                request.responded(403, is_whole=True)  # as the server will
             token = runtime.attach(runtime.EMPTY)
             try:
                 return await send(message)

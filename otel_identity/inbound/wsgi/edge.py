@@ -102,8 +102,12 @@ def enter(
     if not policy.trust_trace:
         drop_trace(request, environ)
     if settings.current().audit:
-        request.begin_audit(f"{environ.get('REQUEST_METHOD')} {protocol.paths(environ)[1]}")
-        request.part_of = around
+        target = f"{environ.get('REQUEST_METHOD')} {protocol.paths(environ)[1]}"
+        request.begin_audit(target)
+        # A view may also call its own application, for another path or as another user.
+        if around and around.audit and around.audit.target == target:
+            is_another = _has_own_credential(request.caller, around.caller)
+            request.part_of = None if is_another else around
     if around is not None and policy is UNGUARDED:
         request.instead = _bound_instead(request.caller, around.caller)
     request.is_at(layer, protocol.headers_in(environ))
@@ -122,13 +126,17 @@ def _bound_instead(caller: Caller, around: Caller) -> Binding | None:
 
     It is no credential itself, so a guard further in still asks about `around`.
     """
-    if caller.has_token or any(
-        caller.by_name.get(name) not in (None, around.by_name.get(name))
-        for name in credential_headers.names
-    ):
+    if _has_own_credential(caller, around):
         return None
     current = current_binding()
     return None if current is around.verdict else current or ANONYMOUS
+
+
+def _has_own_credential(caller: Caller, around: Caller) -> bool:
+    return caller.has_token or any(
+        caller.by_name.get(name) not in (None, around.by_name.get(name))
+        for name in credential_headers.names
+    )
 
 
 def _caller(environ: Environ, earlier: Request | None, around: Request | None) -> Caller:

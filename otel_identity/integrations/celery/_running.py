@@ -13,13 +13,15 @@ from opentelemetry.context import get_current
 
 from otel_identity import jobs
 from otel_identity.auditing import entries
+from otel_identity.auditing.records import ERROR
+from otel_identity.errors import Reason, SealError
 from otel_identity.integrations.celery import _messages
 from otel_identity.session import runtime
 from otel_identity.session.binding import ANONYMOUS
 from otel_identity.session.tagging import tag
 from otel_identity.session.work import Block, bound_user, current_binding
 
-_OPEN = "_otel_identity_open"
+_OPEN, _ENTRY = "_otel_identity_open", "_otel_identity_audit"
 
 
 def begin(task: Any, task_id: str) -> None:
@@ -44,9 +46,13 @@ def begin(task: Any, task_id: str) -> None:
     # Held until `end`, so that the next links of a chain are sent as this user too.
     stack.enter_context(Block(caller, outer if dropped else None))
     entry = stack.enter_context(entries.begin("job", task.name))
-    if message.error is not None:
-        entry.fail(message.error)
-        raise message.error
+    error = message.error
+    if caller is not None and caller.is_revoked():
+        error = SealError(Reason.REVOKED, "is_revoked returned true", caller.identity)
+    if error is not None:
+        entry.fail(error)
+        raise error
+    setattr(request, _ENTRY, entry)
     if message.record is not None:
         stack.enter_context(jobs.running(message.record))
     entry.observe()
@@ -61,6 +67,11 @@ def end(task: Any, state: str | None = None, retval: Any = None, **_: Any) -> No
     # With no state, an exception is on its way through Celery.
     outcome = retval if state == states.FAILURE else None if state else sys.exception()
     error = outcome if isinstance(outcome, Exception) else None
+    entry = getattr(task.request, _ENTRY, None)
+    if state and state in (states.RETRY, states.REJECTED) and isinstance(entry, entries.Entry):
+        cause = getattr(retval, "exc", None) or retval
+        entry.fail(cause if isinstance(cause, Exception) else None)
+        entry.end_as(ERROR, state.lower())
     found, around = get_current(), _messages.current.get()
     # Receivers run in the order that they were connected. A tracer's may have left its context
     # already, and ours with it. Leaving ours again would bring theirs back.

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import ExitStack
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
@@ -14,7 +15,7 @@ from otel_identity.extension import patcher
 from otel_identity.inbound.admission import rejection
 from otel_identity.inbound.policy import checked_policy
 from otel_identity.integrations.fastmcp import _tasks
-from otel_identity.integrations.mcp import errors, messages, serving, tool_calls
+from otel_identity.integrations.mcp import calls, errors, messages, serving
 from otel_identity.session.binding import ANONYMOUS
 from otel_identity.session.tagging import tag
 from otel_identity.session.work import current_binding
@@ -58,14 +59,14 @@ class AuthSessionMiddleware(Middleware, serving.Options):
     ) -> Any:
         message = context.fastmcp_context.request_context if context.fastmcp_context else None
         arrival, (seen, seen_arrival) = serving.current.get(), _seen.get()
-        unaudited_method = None
+        unseen_method = None
         with ExitStack() as stack:
             # Otherwise it is the application's own call, or a mounted server's turn.
             if message is not None and message is not seen:
                 if arrival is None or arrival is seen_arrival:
                     arrival = await self._judge_alone(message, context.message)
                     stack.enter_context(serving.handling(arrival))
-                    unaudited_method = context.method
+                    unseen_method = context.method
                 _hide_bearer(arrival)
                 stack.callback(_seen.reset, _seen.set((message, arrival)))
                 stack.enter_context(errors.refusals_as_errors())
@@ -75,8 +76,8 @@ class AuthSessionMiddleware(Middleware, serving.Options):
                     "Give claim_mapping to the AuthSessionMiddleware of the server that has auth=, "
                     "not only to one that it mounts."
                 )
-            handling = self._admit_and_call(context, call_next)
-            return await tool_calls.audited(unaudited_method, context.message, handling)
+            handling = partial(self._admit_and_call, context, call_next)
+            return await calls.run(unseen_method, context.message, handling)
 
     async def _admit_and_call(
         self, context: MiddlewareContext[Any], call_next: CallNext[Any, Any]

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from otel_identity.hooks import Hook
-from otel_identity.integrations.mcp import errors, messages, serving, streams, tool_calls
+from otel_identity.integrations.mcp import calls, errors, messages, serving, streams
 from otel_identity.session import runtime
 from otel_identity.session.work import BoundUser, context_with
 from otel_identity.wire import peer
@@ -89,7 +89,7 @@ def _with_refusals_as_errors(handler: Call) -> Call:
         # The SDK calls its handler for the list of tools with None.
         method, params = getattr(request, "method", None), getattr(request, "params", None)
         with errors.refusals_as_errors():
-            return await tool_calls.audited(method, params, handler(request))
+            return await calls.run(method, params, lambda: handler(request))
 
     setattr(wrapper, _REFUSES, True)
     return wrapper

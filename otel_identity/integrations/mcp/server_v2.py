@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from contextvars import ContextVar, copy_context
 from typing import Any
 
-from otel_identity.integrations.mcp import errors, messages, serving, tool_calls
+from otel_identity.integrations.mcp import calls, errors, messages, serving
 from otel_identity.session.outliving import calling_binding
 
 Call = Callable[..., Awaitable[Any]]
@@ -25,9 +25,7 @@ def serve_each_message(handle: Call) -> Call:
         options = serving.options_of(runner.server)
         with serving.handling(await serving.judge(request, meta, options, sender)):
             with errors.refusals_as_errors():
-                return await tool_calls.audited(
-                    method, params, handle(runner, dctx, method, params)
-                )
+                return await calls.run(method, params, lambda: handle(runner, dctx, method, params))
 
     return wrapper
 

@@ -18,9 +18,9 @@ from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.policy import UNGUARDED
 from otel_identity.inbound.request import Request
 from otel_identity.integrations.mcp import access
-from otel_identity.session.binding import Binding
+from otel_identity.session.binding import Anonymous, Binding
 from otel_identity.session.work import ENDLESS, Block, BoundUser, State, bound_user, current_binding
-from otel_identity.tokens import credential_headers
+from otel_identity.tokens import credential_headers, revocation
 from otel_identity.tokens.authenticator import names_a_session
 from otel_identity.tokens.claim_mapping import ClaimMapping
 from otel_identity.tokens.verifying import NEEDS_CHAIN, needs_chain
@@ -93,6 +93,8 @@ async def judge(
     if not caller.has_token and (sender is not None or options is _NO_MIDDLEWARE):
         around = current_binding()
         binding = around if around and (around.identity or around.bearer) else binding
+        if binding.is_revoked():
+            binding = Anonymous(revocation.refusal_of(binding.identity))
     return Arrival(caller, binding, propagate.extract(meta, get_current()), sender=sender)
 
 

@@ -1,0 +1,43 @@
+"""Run one message's handler: not for a revoked user, and with an audit record for a tool call."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from otel_identity import settings
+from otel_identity.auditing.entries import Entry
+from otel_identity.auditing.records import ERROR
+from otel_identity.errors import AuthRequiredError, Reason
+from otel_identity.integrations.mcp import access, serving
+
+_HANDSHAKE = ("initialize", "server/discover", "ping")
+
+
+async def run(method: object, params: object, handle: Callable[[], Awaitable[Any]]) -> Any:
+    """Call it where the message's caller is bound."""
+    if method != "tools/call" or not settings.current().audit:
+        _refuse_if_revoked(method)
+        return await handle()
+    name = _member(params, "name")
+    with Entry("tool_call", name if isinstance(name, str) else None) as entry:
+        entry.observe()
+        _refuse_if_revoked(method)
+        result = await handle()
+        inner = getattr(result, "root", result)
+        if _member(inner, "isError") or _member(inner, "is_error"):
+            entry.end_as(ERROR, "tool_error")
+        return result
+
+
+def _refuse_if_revoked(method: object) -> None:
+    """The server's own auth knows nothing of `is_revoked`, and has let this user in."""
+    arrival = serving.current.get()
+    if arrival is None or arrival.binding.reason is not Reason.REVOKED or arrival.request is None:
+        return
+    is_harmless = method in _HANDSHAKE or str(method).startswith("notifications/")
+    if not is_harmless and access.is_authenticated(arrival.request.scope.get("user")):
+        raise AuthRequiredError
+
+
+def _member(value: object, name: str) -> object:
+    """Some releases of the SDK use models, and others dictionaries."""
+    return value.get(name) if isinstance(value, dict) else getattr(value, name, None)
