@@ -6,8 +6,8 @@ from typing import Any
 from otel_identity import settings
 from otel_identity.auditing.entries import Entry
 from otel_identity.auditing.records import ERROR
-from otel_identity.errors import AuthRequiredError, Reason
-from otel_identity.integrations.mcp import access, serving
+from otel_identity.errors import AuthRequiredError
+from otel_identity.integrations.mcp import serving
 
 _HANDSHAKE = ("initialize", "server/discover", "ping")
 
@@ -29,13 +29,9 @@ async def run(method: object, params: object, handle: Callable[[], Awaitable[Any
 
 
 def _refuse_if_revoked(method: object) -> None:
-    """The server's own auth knows nothing of `is_revoked`, and has let this user in."""
-    arrival = serving.current.get()
-    if arrival is None or arrival.binding.reason is not Reason.REVOKED or arrival.request is None:
-        return
-    is_harmless = method in _HANDSHAKE or str(method).startswith("notifications/")
-    if not is_harmless and access.is_authenticated(arrival.request.scope.get("user")):
-        raise AuthRequiredError
+    if (arrival := serving.current.get()) and arrival.must_be_refused:
+        if method not in _HANDSHAKE and not str(method).startswith("notifications/"):
+            raise AuthRequiredError
 
 
 def _member(value: object, name: str) -> object:

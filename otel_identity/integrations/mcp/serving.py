@@ -48,6 +48,7 @@ class Arrival(NamedTuple):
     request: Any = None  # the HTTP request that carried it
     sender: Variables | None = None  # where it was sent from this process
     mapping: ClaimMapping | None = None  # where that read the server's own auth
+    must_be_refused: bool = False
 
 
 current: ContextVar[Arrival | None] = ContextVar("otel_identity_mcp_message", default=None)
@@ -126,7 +127,7 @@ async def _from_http(request: Any, options: Options) -> Arrival:
         inbound.serve(bound.binding if bound and stays else verdict)
         visible[:] = scope["headers"]
         scope["headers"] = visible
-    caller = inbound.caller
+    caller, must_be_refused = inbound.caller, False
     # The application's middleware may have bound a user of its own.
     binding = (bound and bound.work.origin is inbound and bound.binding) or inbound.binding
     if access.is_authenticated(user := scope.get("user")):
@@ -142,11 +143,14 @@ async def _from_http(request: Any, options: Options) -> Arrival:
             inbound.serve(binding := caller.verdict)
         if not caller.has_token and binding.identity and binding.identity.tenant_id:
             scope["user"] = access.in_tenant(user, binding.identity)
+        if binding.reason is Reason.REVOKED:
+            # That auth knows nothing of `is_revoked`. A middleware decides about anonymous callers.
+            scope["user"], must_be_refused = UnauthenticatedUser(), options is _NO_MIDDLEWARE
     inbound.report()
     # FastMCP's proxies leave `Authorization` out by its name, and know no other.
     hidden = {name.encode() for name in credential_headers.names} - {b"authorization"}
     visible[:] = [item for item in visible if item[0].lower() not in hidden]
-    return Arrival(caller, binding, get_current(), request, mapping=mapping)
+    return Arrival(caller, binding, get_current(), request, None, mapping, must_be_refused)
 
 
 async def _accept_servers_auth(caller: Caller, token: Any, mapping: ClaimMapping) -> None:
