@@ -6,6 +6,7 @@ from otel_identity.auditing.records import audit
 from otel_identity.errors import (
     AuthRequiredError,
     ConfigurationError,
+    ConnectionRequiredError,
     InsufficientScopeError,
     SealError,
 )
@@ -65,6 +66,7 @@ __all__ = [
     "Authenticator",
     "ClaimMapping",
     "ConfigurationError",
+    "ConnectionRequiredError",
     "Identity",
     "IdentityPropagator",
     "IdentitySpanProcessor",

@@ -7,7 +7,8 @@ RefusalError                    left uncaught, becomes the same refusal to the c
 └── InsufficientScopeError      every 403; `.reason` says which
     ├── ScopeNarrowedError      signing in again cannot mend these three
     ├── CallerNotAllowedError
-    └── ChainTooLongError
+    ├── ChainTooLongError
+    └── ConnectionRequiredError `.api` names the external API that the user must connect
 SealError                       `.reason` says why the job must not run
 jwt.InvalidTokenError
 └── TokenError                  `.reason` is the name used in spans, logs and metrics
@@ -18,6 +19,7 @@ ValueError
 └── WorkspaceError              this path leads out of the workspace
 """
 
+import re
 from collections.abc import Iterable
 from enum import StrEnum
 from typing import TYPE_CHECKING
@@ -26,6 +28,9 @@ import jwt
 
 if TYPE_CHECKING:
     from otel_identity.identity import Identity
+
+
+API_NAME = re.compile(r"[A-Za-z0-9._-]{1,64}")
 
 
 class Reason(StrEnum):
@@ -132,6 +137,19 @@ class ChainTooLongError(InsufficientScopeError):
 
     def __str__(self) -> str:
         return f"The chain of services cannot grow: {self.detail}"
+
+
+class ConnectionRequiredError(InsufficientScopeError):
+    """There is no token of this user's for the external API named `api`."""
+
+    reason = "connection_required"
+
+    def __init__(self, api: str) -> None:
+        super().__init__()
+        self.api, self.args = api, (api,)
+
+    def __str__(self) -> str:
+        return f"Connection required: the user has not connected {self.api}"
 
 
 class _WithReason(Exception):  # noqa: N818

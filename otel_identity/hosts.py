@@ -88,6 +88,14 @@ class HostList:
         )
 
 
+def api_hosts(hosts: Iterable[str]) -> HostList:
+    """An API's hosts, which are often copied from its base URL. Raises ConfigurationError."""
+    given = hosts.split(",") if isinstance(hosts, str) else list(hosts or ())
+    if not given:
+        raise ConfigurationError('hosts must name the API\'s hosts, as in ["https://api.example"].')
+    return HostList("hosts", (each.strip().removeprefix("http://").rstrip("/") for each in given))
+
+
 class _Entries:
     def __init__(self) -> None:
         self._exact: set[Address] = set()

@@ -33,6 +33,8 @@ API = {
             "acting_user_claim=None)"
         ),
         "ConfigurationError": "RuntimeError",
+        "ConnectionRequiredError": "Exception",
+        "ConnectionRequiredError.__init__": "(api)",
         "Identity.__init__": (
             "(user_id, session_id='', *, scopes=(), roles=(), type='user', attrs=None, "
             "expires_at=None, actors=(), tenant_id=None, acting_user_id=None, auth_time=None)"
@@ -71,7 +73,7 @@ API = {
         "headers_for": "(url)",
         "keep_user": "()",
         "narrow": "(*scopes, roles=())",
-        "with_bearer": "(token)",
+        "with_bearer": "(token, *, hosts=None)",
         "without_user": "()",
         "create_token": (
             "(user_id, session_id, expires_in=3600, *, tenant_id=None, acting_user_id=None, "
@@ -101,6 +103,26 @@ API = {
             "expires_at=None, tenant_id=None, acting_user_id=None, auth_time=None)"
         ),
         "workspace_to_host_path": "(relative='', per_session=True)",
+    },
+    "otel_identity.apis": {
+        "ApiToken.__init__": "(token, expires_at=None)",
+        "ExternalApi.__init__": "(name, *, hosts, source, requires=())",
+        "ExternalApi.httpx_auth": "()",
+        "ExternalApi.requests_auth": "()",
+        "ExternalApi.token": "async ()",
+        "ExternalApi.token_sync": "()",
+        "FromBroker.__init__": "(url, *, timeout=15)",
+        "JwtBearerGrant.__init__": (
+            "(token_url, *, issuer, audience, client_id, client_secret=None, key=None, "
+            "key_file=None, scopes=(), subject=None, client_auth='basic', timeout=10)"
+        ),
+        "JwtBearerGrant.public_jwks": "()",
+        "TokenBroker.__init__": "(apis, *, callers, is_revoked=None)",
+        "TokenExchange.__init__": (
+            "(token_url, *, client_id, client_secret=None, audience=None, resource=None, "
+            "scopes=(), issuer=None, subject_token=None, client_auth='basic', timeout=10)"
+        ),
+        "TokenSourceError": "RuntimeError",
     },
     "otel_identity.extension": {
         "Integration.__init__": (

@@ -6,6 +6,7 @@ import platform
 from collections.abc import Callable, Iterator
 
 from benchmarks.speed import (
+    apis,
     authenticators,
     chain,
     delegation,
@@ -51,6 +52,10 @@ def _telemetry(rounds: int) -> Iterator[str]:
     yield telemetry.audit_record(rounds).row("Audit record, beside a JSON log line", at_most=1.25)
 
 
+def _apis(rounds: int) -> Iterator[str]:
+    yield apis.kept_token(rounds).row("httpx call with a kept API token", at_most=1.2)
+
+
 def _others(rounds: int) -> Iterator[str]:
     for seen, name in ((False, "new"), (True, "seen")):
         comparison = authenticators.provider_token(rounds, seen=seen)
@@ -67,6 +72,7 @@ GROUPS: dict[str, Callable[[int], Iterator[str]]] = {
     "chain": _chain,
     "delegation": _delegation,
     "telemetry": _telemetry,
+    "apis": _apis,
     "others": _others,
 }
 

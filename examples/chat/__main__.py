@@ -11,7 +11,7 @@ from pathlib import Path
 import uvicorn
 
 from examples.chat import app
-from examples.chat.contacts_tool import TOOL_PATH
+from examples.chat.broker import BROKER_PATH
 from examples.chat.local_provider.process import NOTE_SCOPE, running
 from examples.chat.settings import PROVIDER_VARIABLES
 from examples.chat.sign_in import CALLBACK_PATH
@@ -39,14 +39,15 @@ def main() -> None:
         if args.no_provider:
             env |= dict.fromkeys((*PROVIDER_VARIABLES, "CHAT_OIDC_CLIENT_ID"), "")
         elif not any(map(os.getenv, PROVIDER_VARIABLES)):
-            env |= stack.enter_context(running(url.rstrip("/") + CALLBACK_PATH, logs))
+            env |= stack.enter_context(running(url.rstrip("/") + CALLBACK_PATH, logs, args.data))
             agents_env["DEMO_NOTE_SCOPE"] = NOTE_SCOPE
             api_env = {name: env.pop(name) for name in list(env) if name.startswith("CONTACTS_")}
             # Launched apart from the agents: it has neither their key nor their trust.
             outside = stack.enter_context(launch(CONTACTS_API, env=api_env, log_dir=logs))
             env["CHAT_CONTACTS_URL"] = f"{outside.urls['contacts']}/contacts"
-        if "CHAT_CONTACTS_URL" in env or os.getenv("CHAT_CONTACTS_URL"):
-            agents_env["DEMO_CONTACTS_URL"] = f"http://127.0.0.1:{port}{TOOL_PATH}"
+        if contacts_url := env.get("CHAT_CONTACTS_URL") or os.getenv("CHAT_CONTACTS_URL"):
+            agents_env["DEMO_CONTACTS_API"] = contacts_url
+            agents_env["DEMO_BROKER_URL"] = f"http://127.0.0.1:{port}{BROKER_PATH}"
 
         print("Starting the agents…", flush=True)
         agents = stack.enter_context(

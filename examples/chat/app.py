@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 import httpx
@@ -13,7 +13,7 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from examples.chat.contacts_tool import TOOL_PATH, ContactsTool
+from examples.chat.broker import BROKER_PATH, make_broker
 from examples.chat.conversation import Conversation
 from examples.chat.cookie import Cookie, CookieAuthenticator
 from examples.chat.database import Database
@@ -38,7 +38,6 @@ def main() -> ASGIApp:
         service_name="chat",
         # The agent alone. The default, all of loopback, would hand our token to a local provider.
         trusted_hosts=[httpx.URL(settings.agent_url).netloc.decode()],
-        passthrough_hosts=settings.passthrough_hosts,
     )
     logging.basicConfig(level=logging.INFO, format=LOG_FORMAT)
     return create_app(settings)
@@ -51,13 +50,11 @@ def create_app(settings: Settings) -> ASGIApp:
     provider = Provider(settings.provider, redirect_uri) if settings.provider else None
     sessions = Sessions(store, provider)
     agent = httpx.AsyncClient(base_url=settings.agent_url, timeout=_AGENT_TIMEOUT)
-    scopes = settings.provider.scopes if settings.provider else []
-    tool = ContactsTool(settings.contacts_url, sessions, scopes) if settings.contacts_url else None
 
     @asynccontextmanager
     async def lifespan(_app: Starlette) -> AsyncIterator[None]:
         await store.purge()
-        async with agent, tool.api if tool else nullcontext():
+        async with agent:
             yield
 
     routes = [
@@ -73,15 +70,16 @@ def create_app(settings: Settings) -> ASGIApp:
     )
     app = Visits(app, cookie, store, sessions)
     app = Protection(app, settings.origin)
-    return _beside(app, tool) if tool else app
+    if settings.contacts_url:
+        return _beside(app, make_broker(settings.contacts_url, sessions))
+    return app
 
 
-def _beside(for_browsers: ASGIApp, tool: ContactsTool) -> ASGIApp:
-    """Two doors: a cookie counts for nothing at the tool's, nor an agent's token at the other."""
-    for_agents = AuthMiddleware(Starlette(routes=tool.routes()))
+def _beside(for_browsers: ASGIApp, broker: ASGIApp) -> ASGIApp:
+    """Two doors: a cookie counts for nothing at the broker, nor our token at the other."""
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        door = for_agents if scope.get("path") == TOOL_PATH else for_browsers
+        door = broker if scope.get("path") == BROKER_PATH else for_browsers
         await door(scope, receive, send)
 
     return app

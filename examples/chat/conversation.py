@@ -16,7 +16,7 @@ from examples.chat.settings import Settings
 from examples.chat.store import Store
 from examples.chat.visits import session_of
 from examples.demo.replies import Reply
-from otel_identity import InsufficientScopeError, as_refusal, get_user_id
+from otel_identity import ConnectionRequiredError, InsufficientScopeError, as_refusal, get_user_id
 
 logger = logging.getLogger("chat")
 
@@ -25,6 +25,8 @@ MAX_TEXT = 4000
 
 class _Question(BaseModel):
     text: str = Field(max_length=MAX_TEXT, pattern=r"\S")
+    user_id: str | None = None
+    """Whom the page shows. Another tab may have signed someone else in since."""
 
 
 class Conversation:
@@ -53,6 +55,10 @@ class Conversation:
         except ValidationError:
             return _problem(400, "bad_request", f"A message is 1 to {MAX_TEXT} characters of text.")
         session = session_of(request)
+        is_said = "user_id" in question.model_fields_set
+        if is_said and session.login and session.login.user_id != question.user_id:
+            message = f"This browser is now signed in as {session.login.name}. Nothing was sent."
+            return _problem(409, "user_changed", message)
         if session.login and get_user_id() is None:
             # Going on as nobody would send a signed-in person to a provider that is down.
             message = "The sign-in service is not answering. You are still signed in: try again."
@@ -97,6 +103,8 @@ def _failure(error: Exception) -> tuple[int, dict[str, Any]]:
     if refusal is None:
         logger.warning("The front agent gave no answer (%s)", type(error).__name__)
         return _problem(502, "agent_failed", "The agents could not answer. Try again in a moment.")
+    if isinstance(refusal, ConnectionRequiredError) and refusal.api == "contacts":
+        return _problem(403, "connection_required", "That needs access to your contacts.")
     if isinstance(refusal, InsufficientScopeError):
         needed = ", ".join(refusal.scopes) or "a permission"
         message = (

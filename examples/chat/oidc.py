@@ -67,6 +67,7 @@ class Provider:
 
     async def authorization_url(self, state: str, attempt: Attempt) -> str:
         async with self._client() as client:
+            await self._check_it_is_up(client)
             nonce = {} if self._is_plain else {"nonce": attempt.nonce}
             url, _ = client.create_authorization_url(
                 self._metadata["authorization_endpoint"],
@@ -202,6 +203,14 @@ class Provider:
             raise UnavailableError(type(error).__name__) from None
         except (KeyError, TypeError, ValueError) as error:
             raise UnavailableError(f"a malformed answer: {type(error).__name__}") from None
+
+    async def _check_it_is_up(self, client: AsyncOAuth2Client) -> None:
+        """Or the person would leave our page for the browser's own error page."""
+        if self._is_plain:  # With no parameters this is a bad request, which is an answer too.
+            url = self._metadata["authorization_endpoint"]
+            await client.request("HEAD", url, withhold_token=True)
+        else:
+            self._metadata = await self._discover(client)
 
     async def _discover(self, client: AsyncOAuth2Client) -> dict[str, Any]:
         url = f"{self.issuer.rstrip('/')}/.well-known/openid-configuration"

@@ -29,19 +29,19 @@ class Sessions:
         """
         return await self._fresh(await self._store.find(cookie))
 
-    async def access_token(self, user: Identity, *, rejected: str | None = None) -> str:
-        """The provider's token for `user`, refreshed if that is due or it is the `rejected` one.
+    async def tokens_of(self, user: Identity, *, were_rejected: bool) -> Tokens:
+        """The provider's tokens for `user`, refreshed if that is due or an API rejected them.
 
         Raises AuthRequiredError if their session has ended, and UnavailableError if the provider
         could not be asked.
         """
         stored = await self._store.signed_in(user.user_id, user.session_id)
-        session = await self._fresh(stored, rejected)
+        session = await self._fresh(stored, is_due=were_rejected)
         if session is None or session.login is None:
             raise AuthRequiredError
         if session.login.tokens.expired:
             raise oidc.UnavailableError("the token has expired, and could not be refreshed")
-        return session.login.tokens.access_token
+        return session.login.tokens
 
     async def sign_in(self, session: Session, login: Login) -> str | None:
         """Gives the new cookie, or None if the browser signed out meanwhile."""
@@ -67,11 +67,11 @@ class Sessions:
             logger.info("Signed out")
             await self._revoke(last.login.tokens)
 
-    async def _fresh(self, session: Session | None, rejected: str | None = None) -> Session | None:
+    async def _fresh(self, session: Session | None, *, is_due: bool = False) -> Session | None:
         if session is None or session.login is None:
             return session
         login, provider = session.login, self._provider
-        is_due = login.tokens.expire_within(REFRESH_MARGIN) or login.tokens.access_token == rejected
+        is_due = is_due or login.tokens.expire_within(REFRESH_MARGIN)
         # A browser's request has no user yet. This puts one on the log lines and spans below.
         with user_session(login.user_id, session.id):
             if provider is None or provider.issuer != login.issuer:

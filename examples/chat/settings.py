@@ -64,15 +64,6 @@ class Settings:
             contacts_url=_private_url(env, "CHAT_CONTACTS_URL"),
         )
 
-    @property
-    def passthrough_hosts(self) -> list[str]:
-        """Who gets the provider's token: the contacts API, on its own port and no other."""
-        if not self.contacts_url:
-            return []
-        parts = urlsplit(self.contacts_url)
-        host = parts.netloc if parts.port else parts.netloc + _DEFAULT_PORTS[parts.scheme]
-        return [f"https://{host}" if parts.scheme == "https" else host]
-
 
 def is_private_channel(url: object) -> bool:
     """Whether a secret sent to `url` is safe on its way: by TLS, or by not leaving the machine."""

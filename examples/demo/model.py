@@ -17,7 +17,7 @@ from pydantic_ai.models.instrumented import InstrumentationSettings
 
 from examples.demo import settings
 from examples.demo.replies import Reply
-from examples.demo.script import asks_for_contacts, note_in
+from examples.demo.script import list_asked_for, note_in
 
 _SMALL_TALK = 'I am a scripted stand-in for a model. Try "Take a note: buy milk".'
 
@@ -30,7 +30,7 @@ def trace_agents() -> None:
 def choose_model(*tools: str) -> Model | str:
     """Asked for a note, the stand-in calls `tools` in order and repeats what they answered.
 
-    Asked for contacts, it calls `list_contacts` if its agent has that tool.
+    Asked to list the notes or the contacts, it calls that tool if its agent has it.
     """
 
     async def respond(messages: list[ModelMessage], info: AgentInfo) -> ModelResponse:
@@ -54,10 +54,8 @@ def _next_step(
     tools: Sequence[str], messages: list[ModelMessage], info: AgentInfo
 ) -> TextPart | ToolCallPart:
     text, answers = _this_turn(messages)
-    if asks_for_contacts(text) and any(
-        each.name == "list_contacts" for each in info.function_tools
-    ):
-        return TextPart(answers[0]) if answers else ToolCallPart("list_contacts", {})
+    if (listing := list_asked_for(text)) in [each.name for each in info.function_tools]:
+        return TextPart(answers[0]) if answers else ToolCallPart(str(listing), {})
     note = note_in(text)
     if note is None:
         return TextPart(_SMALL_TALK)

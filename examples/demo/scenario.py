@@ -27,7 +27,7 @@ class Evidence:
     files: dict[Path, str]
     """Every file in the workspaces, by its path under their root."""
     homes: dict[tuple[str, str], Path]
-    """The folder, under that root, of each user and session."""
+    """The folder, under that root, of each caller."""
     untrusted_got: Post
 
     def spans_of(self, call: Call) -> list[Span]:
@@ -91,4 +91,4 @@ def forget_settings() -> None:
 
 def _home(caller: Caller) -> Path:
     with user_session(*caller.who):
-        return workspace_to_host_path()
+        return workspace_to_host_path(per_session=False)

@@ -2,16 +2,19 @@
 
 import re
 
-_NOTE = re.compile(r"\bnotes?\b", re.IGNORECASE)
-_CONTACTS = re.compile(r"\bcontacts\b", re.IGNORECASE)
-
-
-def asks_for_contacts(text: str) -> bool:
-    return bool(_CONTACTS.search(text)) and note_in(text) is None
+_INTRODUCES_A_NOTE = re.compile(r"[^:]*?\bnotes?( down| this| that| to self)?\s*:", re.IGNORECASE)
+_NOTE = re.compile(r"\bnote\b|\b(add|put|save|write)\b.*\bnotes\b", re.IGNORECASE)
+_QUESTION = re.compile(r"\W*(please |can you )*(list|show|read|what|which)\b", re.IGNORECASE)
 
 
 def note_in(text: str) -> str | None:
-    """The note that `text` asks for: what follows its first colon, or else all of it."""
-    if not _NOTE.search(text):
-        return None
-    return text.partition(":")[2].strip() or text
+    """The note that `text` asks to save: what follows "note:", or else all of it."""
+    if match := _INTRODUCES_A_NOTE.match(text):
+        return text[match.end() :].strip() or text
+    return text if _NOTE.search(text) and not _QUESTION.match(text) else None
+
+
+def list_asked_for(text: str) -> str | None:
+    """The name of the tool that lists what `text` asks to see."""
+    match = re.search(r"\b(note|contact)s?\b", text, re.IGNORECASE)
+    return f"list_{match[1].lower()}s" if match and note_in(text) is None else None

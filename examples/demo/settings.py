@@ -3,7 +3,8 @@
 DEMO_MODEL          a PydanticAI model name, `provider:model`, in place of the scripted stand-in
 DEMO_REQUIRE_AUTH   `false` lets anonymous callers talk to the agents; the tools still need a user
 DEMO_NOTE_SCOPE     scopes, space-separated, that `write_note` needs
-DEMO_CONTACTS_URL   the chat's contacts tool; without it, the front agent has no such tool
+DEMO_CONTACTS_API   an outside API; without it, the notes server has no contacts tool
+DEMO_BROKER_URL     the broker that has the users' tokens for that API
 DEMO_<NAME>_URL     where each service is; the launcher sets these
 """
 
@@ -27,8 +28,8 @@ def note_scopes() -> list[str]:
     return os.getenv("DEMO_NOTE_SCOPE", "").split()
 
 
-def contacts_url() -> str | None:
-    return os.getenv("DEMO_CONTACTS_URL") or None
+def contacts_api() -> str | None:
+    return os.getenv("DEMO_CONTACTS_API") or None
 
 
 def url_variable(service: str) -> str:

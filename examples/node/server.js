@@ -8,6 +8,7 @@ import { currentCaller, fetchAsCaller, isTrusted, labels, narrow, withCaller } f
 import { provider } from "./telemetry.js";
 
 const FINAL_REASONS = ["scope_narrowed", "caller_not_allowed", "chain_too_long"];
+const API_NAME = /^[\w.-]{1,64}$/;
 
 const nextScopes = process.env.NEXT_SCOPES?.split(" ");
 const nextUrl = process.env.NEXT_URL ? new URL(process.env.NEXT_URL) : null;
@@ -37,8 +38,8 @@ async function handle(request, response) {
     // Only a trusted host's refusal is about our caller.
     if (isTrusted(new URL(next.url))) {
       if (next.status === 401) return refuseSignIn(response, next.headers.get("www-authenticate"));
-      const { error, scope, reason } = next.status === 403 ? JSON.parse(body) : {};
-      if (error === "insufficient_scope") return refuseScope(response, scope, reason);
+      const { error, scope, reason, api } = next.status === 403 ? JSON.parse(body) : {};
+      if (error === "insufficient_scope") return refuseScope(response, scope, reason, api);
     }
     log("the next service failed", { status: next.status });
   } catch (error) {
@@ -63,14 +64,16 @@ function refuseSignIn(response, challenge) {
   send(response, 401, { error, auth_required: true, max_age: Number(maxAge) });
 }
 
-function refuseScope(response, scope, reason) {
+function refuseScope(response, scope, reason, api) {
   // Signing in again cannot mend these, so the challenge must not invite it.
-  const isFinal = FINAL_REASONS.includes(reason);
+  const isUnconnected = reason === "connection_required" && API_NAME.test(api ?? "");
+  const isFinal = isUnconnected || FINAL_REASONS.includes(reason);
   const challenge = isFinal
     ? `Bearer error="${reason}", error_description="insufficient_scope that signing in cannot mend"`
     : 'Bearer error="insufficient_scope"';
-  response.setHeader("www-authenticate", challenge);
-  send(response, 403, { error: "insufficient_scope", scope, ...(isFinal && { reason }) });
+  response.setHeader("www-authenticate", isUnconnected ? `${challenge}, api="${api}"` : challenge);
+  const more = { ...(isFinal && { reason }), ...(isUnconnected && { api }) };
+  send(response, 403, { error: "insufficient_scope", scope, ...more });
 }
 
 function send(response, status, body) {

@@ -74,6 +74,9 @@ class Entry:
         if self._outcome == ALLOWED:
             self._outcome, self._reason = outcome, reason
 
+    def keep_only_if(self, is_wanted: bool) -> None:
+        self._is_open &= is_wanted
+
     def merge_into(self, outer: "Entry") -> None:
         """In place of `write`, for a second look at the request that `outer` records."""
         self._is_open = False

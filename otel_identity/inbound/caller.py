@@ -19,7 +19,13 @@ from otel_identity.inbound.policy import UNGUARDED, Policy
 from otel_identity.session.binding import NO_TOKEN, NO_TOKEN_SENT, Anonymous, Binding, verified
 from otel_identity.settings import Settings
 from otel_identity.telemetry import verdicts
-from otel_identity.tokens import authenticator_list, credential_headers, revocation, waiting
+from otel_identity.tokens import (
+    authenticator_list,
+    credential_headers,
+    revocation,
+    sign_in,
+    waiting,
+)
 from otel_identity.tokens.authenticator import bearer_token
 from otel_identity.tokens.delegation.chains import Credential
 from otel_identity.tokens.delegation.services import own_services
@@ -131,6 +137,8 @@ class Caller:
         """Take the word of a server's own auth, in place of our verdict."""
         try:
             self.verdict, self._asked = self._bind(identity, settings.current()), ()
+            token = bearer_token(self.by_name)
+            self.verdict.sign_in = lambda: sign_in.as_verified(token)
             await self._check(self.policy or UNGUARDED)
         except TokenError as error:
             self.refuse(error)
@@ -175,11 +183,11 @@ class Caller:
             raise token
         if token is not None:
             return verified(token, config, self._bearer(config))
-        if self.policy and self.policy.authenticators:
-            if identity := await authenticator_list.identify(
-                self.policy.authenticators, self.by_name
-            ):
-                return self._bind(identity, config)
+        if self.policy and (members := self.policy.authenticators):
+            if identity := await authenticator_list.identify(members, self.by_name):
+                binding, headers = self._bind(identity, config), self.by_name
+                binding.sign_in = lambda: sign_in.accepted_by(members, headers, identity)
+                return binding
         elif (token := bearer_token(self.by_name)) and not own_keyring(config).is_empty:
             return verified(token, config, self._bearer(config))
         # The process's own setting is about the network, which such a call never crossed.

@@ -2,15 +2,20 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from otel_identity.extension import Integration, Patch
 from otel_identity.extension.versions import PYTHON, PYTHON_TESTED
 from otel_identity.telemetry.logs import NO_USER, current_fields, take_error_fields
 from otel_identity.telemetry.redaction import REDACTED, scrub
+from otel_identity.wire import refusals
+from otel_identity.wire.failed_calls import as_refusal
 
 # At DEBUG, these log whole MCP messages or whole header lists.
 _WIRE_LOGGERS = ("mcp", "fastmcp", "uvicorn", "websockets", "hpack", "h2", "httpcore")
+# These log each exception that leaves a tool, with its traceback.
+_TOOL_SERVERS = ("fastmcp", "mcp.server")
 
 
 def _add_fields(make_record: Callable[..., logging.LogRecord]) -> Callable[..., Any]:
@@ -25,11 +30,23 @@ def _add_fields(make_record: Callable[..., logging.LogRecord]) -> Callable[..., 
         if not given.keys().isdisjoint(fields):
             fields = {name: value for name, value in fields.items() if name not in given}
         given.update(fields)
+        if record.exc_info and (record.name or "").startswith(_TOOL_SERVERS):
+            _shorten_refusal(record)
         if record.levelno < logging.INFO:
             _scrub_wire_dump(record)
         return record
 
     return wrapper
+
+
+def _shorten_refusal(record: logging.LogRecord) -> None:
+    """A refusal is an answer, and no fault of the tool's."""
+    error = record.exc_info[1] if isinstance(record.exc_info, tuple) else None
+    if refusal := as_refusal(error):
+        with suppress(Exception):  # The handler reports a broken log call.
+            record.msg, record.args = f"{record.getMessage()}: {refusals.to_text(refusal)}", ()
+            record.exc_info, record.levelno = None, min(record.levelno, logging.WARNING)
+            record.levelname = logging.getLevelName(record.levelno)
 
 
 def _scrub_wire_dump(record: logging.LogRecord) -> None:

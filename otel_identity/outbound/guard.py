@@ -216,7 +216,11 @@ class Destination:
         config = self._config
         if binding.bearer and binding.is_revoked():
             return None
-        if binding.bearer and config.passthrough_hosts.matches(*self._address):
+        if (hosts := getattr(binding.bearer, "hosts", None)) is not None:
+            if hosts.matches(*self._address) and not self._downgraded:
+                self._sent_token = True
+                return binding.bearer
+        elif binding.bearer and config.passthrough_hosts.matches(*self._address):
             if binding.bearer_has_expired:
                 notices.warn_once("expired bearer", _EXPIRED_BEARER)
             return binding.bearer

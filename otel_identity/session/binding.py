@@ -2,11 +2,13 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Final, NoReturn, Self
 
 from otel_identity import labels, settings
 from otel_identity.errors import Reason, TokenError
 from otel_identity.forks import cached_property
+from otel_identity.hosts import HostList
 from otel_identity.identity import Identity
 from otel_identity.settings import Settings
 from otel_identity.tokens import revocation
@@ -15,12 +17,15 @@ from otel_identity.tokens.delegation.extending import LinkSigner
 from otel_identity.tokens.delegation.receiving import own_chain_verifier
 from otel_identity.tokens.keyring import own_keyring
 from otel_identity.tokens.minting import Mint
+from otel_identity.tokens.sign_in import SignIn
 from otel_identity.tokens.signing import sign
 from otel_identity.tokens.verifying import own_verifier
 
 
 class GivenBearer(str):
     """What the application gave `with_bearer`, and no caller sent."""
+
+    hosts: HostList | None = None  # in place of `passthrough_hosts`
 
     def claim(self, owner: str) -> bool:
         """It belongs to the first user who asks, even when two threads ask at once."""
@@ -32,6 +37,7 @@ class Binding:
 
     reason: Reason | None = None
     detail = ""
+    sign_in: Callable[[], SignIn | None] | None = None  # set where a provider's token was sent
     refused_user: Identity | None = None
     conversation_id: str | None = None  # an unsigned label
     _span_attributes: dict[str, str] | None = None
@@ -122,6 +128,7 @@ class Binding:
             )
         other = Binding(identity, token, None, self.sealed_at, self._chain)
         other.conversation_id, other.recheck = self.conversation_id, self.recheck
+        other.sign_in = self.sign_in
         return other
 
     @property

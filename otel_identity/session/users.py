@@ -18,6 +18,7 @@ from otel_identity.errors import (
     SignInTooOldError,
     role_names,
 )
+from otel_identity.hosts import api_hosts
 from otel_identity.identity import (
     Identity,
     check_id,
@@ -55,8 +56,8 @@ _DROPPED = (
     "and keep all that, use `with conversation(id):`. To give them less on purpose, use narrow()."
 )
 _NO_PASSTHROUGH = (
-    "No host gets the token given to with_bearer(). List the API's host in passthrough_hosts in "
-    "instrument(), or in OTEL_IDENTITY_PASSTHROUGH_HOSTS."
+    "No host gets the token given to with_bearer(). Name the API's host in its hosts=, or in "
+    "passthrough_hosts in instrument(), or in OTEL_IDENTITY_PASSTHROUGH_HOSTS."
 )
 
 
@@ -121,13 +122,27 @@ def without_user() -> AbstractContextManager[None]:
     return InnerBlock(ANONYMOUS)
 
 
-def with_bearer(token: str | None) -> AbstractContextManager[Identity | None]:
-    """In this block, `passthrough_hosts` get `token` as their Bearer token. None sends none."""
+def with_bearer(
+    token: str | None, *, hosts: Iterable[str] | None = None
+) -> AbstractContextManager[Identity | None]:
+    """In this block, `hosts` get `token` as their Bearer token. None sends none.
+
+    By default they are the `passthrough_hosts`.
+    """
     if token is not None and not (isinstance(token, str) and _BEARER.fullmatch(token)):
         raise ValueError('with_bearer takes the token alone, as text: no "Bearer ", no spaces.')
-    if not settings.current().passthrough_hosts:
+    only = None if hosts is None else api_hosts(hosts)
+    if only is None and not settings.current().passthrough_hosts:
         notices.warn_once("no passthrough", _NO_PASSTHROUGH)
-    return AmendingBlock(lambda binding: binding.with_bearer(token and GivenBearer(token)))
+
+    def amend(binding: Binding) -> Binding:
+        if token is None:
+            return binding.with_bearer(None)
+        given = GivenBearer(token)
+        given.hosts = only
+        return binding.with_bearer(given)
+
+    return AmendingBlock(amend)
 
 
 def narrow(

@@ -13,7 +13,7 @@ _CREDENTIAL = re.compile(
 # For a tracer's JSON, which has source code and prompts in it too. No match has a quote or a
 # backslash, so the JSON stays whole.
 _IN_JSON = re.compile(
-    r"(identity\.jwt(?:\.chain)? ?= ?|\b[Bb]earer )[\w.~+/=%-]{16,}|eyJ[\w.%-]{20,}", re.ASCII
+    r"(identity\.jwt(?:\.chain)? ?= ?|\b[Bb]earer )[\w.~+/=%|!:*$@-]{16,}|eyJ[\w.%-]{20,}", re.ASCII
 )
 _OTHER_SECRET_HEADERS = ("proxy-authorization", "cookie", "set-cookie")
 

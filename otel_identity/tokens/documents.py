@@ -1,4 +1,4 @@
-"""Download a provider's public documents, within a deadline and a size."""
+"""Our own HTTP requests, such as for a provider's keys, within a deadline and a size."""
 
 import http.client
 import json
@@ -6,15 +6,19 @@ import socket
 import threading
 import time
 import urllib.request
+from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 from urllib.error import HTTPError
 from urllib.parse import urlsplit
 
 from otel_identity import limits, settings
 from otel_identity.tokens import entra
 
+T = TypeVar("T")
+# The outbound guard gives a request with this User-Agent no credential of a user's.
+OUR_AGENT = "otel-identity"
 # Our own requests pass the outbound guard too, which must not make them wait for a download.
 in_a_download = ContextVar("otel_identity_download", default=False)
 
@@ -66,13 +70,33 @@ class _Connections(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
 
 def download(url: str, deadline: float) -> bytes:
     """`deadline` is by `time.monotonic`."""
+    request = urllib.request.Request(  # noqa: S310 - callers allow only http and https
+        url, headers={"Accept": "application/json", "User-Agent": OUR_AGENT}
+    )
+    return _within(deadline, lambda opener, timeout: _body(opener.open(request, timeout=timeout)))
+
+
+def exchange(request: urllib.request.Request, deadline: float) -> tuple[int, str, bytes]:
+    """The status, `WWW-Authenticate` and the body of the reply, whatever its status."""
+
+    def send(opener: urllib.request.OpenerDirector, timeout: float) -> tuple[int, str, bytes]:
+        try:
+            response = opener.open(request, timeout=timeout)
+        except HTTPError as error:
+            response = error
+        return response.status, response.headers.get("www-authenticate", ""), _body(response)
+
+    return _within(deadline, send)
+
+
+def _within(deadline: float, send: Callable[[urllib.request.OpenerDirector, float], T]) -> T:
     connections, timeout = _Connections(), max(deadline - time.monotonic(), 0.001)
     timer = threading.Timer(timeout, connections.cut)
     timer.name, timer.daemon = "otel-identity-fetch", True
     timer.start()
     reset = in_a_download.set(True)
     try:
-        body = _read(urllib.request.build_opener(_NoRedirects, connections), url, timeout)
+        reply = send(urllib.request.build_opener(_NoRedirects, connections), timeout)
     except (OSError, ValueError, http.client.HTTPException):
         if not connections.were_cut:
             raise
@@ -82,14 +106,11 @@ def download(url: str, deadline: float) -> bytes:
         timer.join()
     if connections.were_cut:
         raise BadReplyError("it timed out")
-    return body
+    return reply
 
 
-def _read(opener: urllib.request.OpenerDirector, url: str, timeout: float) -> bytes:
-    request = urllib.request.Request(  # noqa: S310 - callers allow only http and https
-        url, headers={"Accept": "application/json", "User-Agent": "otel-identity"}
-    )
-    with opener.open(request, timeout=timeout) as response:
+def _body(response: Any) -> bytes:
+    with response:
         body: bytes = response.read(limits.JWKS_BYTES + 1)
     if len(body) > limits.JWKS_BYTES:
         raise BadReplyError(f"it is over {limits.JWKS_BYTES} bytes")

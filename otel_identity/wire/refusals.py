@@ -7,9 +7,11 @@ from typing import Any
 from urllib.parse import quote, unquote
 
 from otel_identity.errors import (
+    API_NAME,
     AuthRequiredError,
     CallerNotAllowedError,
     ChainTooLongError,
+    ConnectionRequiredError,
     InsufficientScopeError,
     RefusalError,
     ScopeNarrowedError,
@@ -20,6 +22,7 @@ from otel_identity.identity import is_time
 _SCOPE = re.compile(r'\bscope="([^"]*)"')
 _ROLES = re.compile(r'\broles="([^"]*)"')
 _ERROR = re.compile(r'\berror="([^"]*)"')
+_API = re.compile(r'\bapi="([^"]*)"')
 _MAX_AGE = re.compile(r'\bmax_age="?([0-9]{1,15})\b')
 _TOO_OLD = SignInTooOldError.reason
 _FINAL = {
@@ -43,6 +46,8 @@ def to_data(refusal: RefusalError) -> dict[str, Any]:
             data["roles"] = list(refusal.roles)
         if refusal.reason in _FINAL:
             data["reason"] = refusal.reason
+        if isinstance(refusal, ConnectionRequiredError):
+            data.update(reason=refusal.reason, api=refusal.api)
         return data
     if isinstance(refusal, SignInTooOldError):  # An earlier release reads only `auth_required`.
         return {"error": _TOO_OLD, "auth_required": True, "max_age": refusal.max_age}
@@ -62,6 +67,8 @@ def from_data(data: object) -> RefusalError | None:
             return SignInTooOldError(max_age=int(data["max_age"]))
         return AuthRequiredError()
     if data.get("error") == "insufficient_scope":
+        if unconnected := _connection_required(data.get("reason"), data.get("api")):
+            return unconnected
         roles = map(str, found) if isinstance(found := data.get("roles"), list) else ()
         kind = _FINAL.get(str(data.get("reason")), InsufficientScopeError)
         return kind(*str(data.get("scope", "")).split(), roles=roles)
@@ -108,8 +115,15 @@ def from_response(status: int, challenge: str) -> RefusalError | None:
         return AuthRequiredError()
     if status == 403 and "insufficient_scope" in challenge:
         roles = map(unquote, _words(_ROLES, challenge))
-        kind = _FINAL.get(" ".join(_words(_ERROR, challenge)), InsufficientScopeError)
-        return kind(*_words(_SCOPE, challenge), roles=roles)
+        reason, api = (" ".join(_words(field, challenge)) for field in (_ERROR, _API))
+        kind = _FINAL.get(reason, InsufficientScopeError)
+        return _connection_required(reason, api) or kind(*_words(_SCOPE, challenge), roles=roles)
+    return None
+
+
+def _connection_required(reason: object, api: object) -> ConnectionRequiredError | None:
+    if reason == ConnectionRequiredError.reason and API_NAME.fullmatch(str(api or "")):
+        return ConnectionRequiredError(str(api))
     return None
 
 

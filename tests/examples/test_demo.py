@@ -102,8 +102,8 @@ def test_demo_shows_each_user_at_every_hop_and_exports_the_spans():
         rows = re.findall(rf"^  (\w+) .* {user} +{session}$", output, re.MULTILINE)
         assert set(rows) == {"client", *SERVICES}
     assert set(re.findall(r"^  (\w+) .* sid=sess-42 user=alice ", output, re.MULTILINE)) == SERVICES
-    assert re.search(r"alice/sess-42/notes.txt +'buy milk'", output)
-    assert re.search(r"bob/sess-77/notes.txt +'call the dentist'", output)
+    assert re.search(r"alice/\+all-sessions/notes.txt +'buy milk'", output)
+    assert re.search(r"bob/\+all-sessions/notes.txt +'call the dentist'", output)
     assert re.search(r"401 .*\n.*otel_identity.reason=bad_signature", output)
     assert re.search(r"got no token\n  traceparent: 00-.*\n  baggage: locale=en\n", output)
     assert re.search(r"notes +tool_call +write_note +alice +- +allowed", output)
@@ -162,7 +162,7 @@ writer.ask = ask_as_another
     assert "alice: writer saw user=mallory session=sess-42" in problems
     assert "span(s) from notes have user=mallory" in problems
     assert "log line(s) from notes have user=mallory" in problems
-    assert "mallory/sess-77/notes.txt is in no caller's workspace" in problems
+    assert "mallory/+all-sessions/notes.txt is in no caller's workspace" in problems
     assert "planner saw" not in problems
 
 

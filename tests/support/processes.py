@@ -35,10 +35,10 @@ def child(*command, env=None, **options):
 
 
 @contextmanager
-def uvicorn_child(app, *launcher, env=None):
+def uvicorn_child(app, *launcher, env=None, port=None, options=()):
     """A uvicorn process that has started. Its address is `url`."""
-    port = free_port()
-    options = ["--port", str(port), "--loop", "asyncio", "--timeout-keep-alive", "120"]
+    port = port or free_port()
+    options = [*options, "--port", str(port), "--loop", "asyncio", "--timeout-keep-alive", "120"]
     with child(*launcher, BIN / "uvicorn", app, *options, env=env) as process:
         wait_for(lambda: "Uvicorn running" in process.output() or process.poll() is not None)
         assert process.poll() is None, process.output()

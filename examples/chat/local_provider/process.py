@@ -17,8 +17,11 @@ _ISSUER = re.compile(r"^(http://\S+)\n", re.MULTILINE)
 
 
 @contextmanager
-def running(redirect_uri: str, log_dir: Path) -> Iterator[dict[str, str]]:
-    """Gives the CHAT_OIDC_* and CONTACTS_* settings that lead to it, and logs to `log_dir`."""
+def running(redirect_uri: str, log_dir: Path, data: Path) -> Iterator[dict[str, str]]:
+    """Gives the CHAT_OIDC_* and CONTACTS_* settings that lead to it, and logs to `log_dir`.
+
+    It keeps its port and its grants in `data`, so that people stay signed in when it restarts.
+    """
     node = shutil.which("node")
     if not (node and (FOLDER / "node_modules").is_dir()):
         raise LaunchError("The local provider needs Node 20 and npm. Then run `make chat`.")
@@ -29,7 +32,7 @@ def running(redirect_uri: str, log_dir: Path) -> Iterator[dict[str, str]]:
         "CONTACTS_CLIENT_SECRET": _new_secret(),
     }
     with Child(
-        [node, FOLDER / "server.js", redirect_uri],
+        [node, FOLDER / "server.js", redirect_uri, data / "provider.json"],
         env=os.environ | clients,
         log=log_dir / "provider.log",
         watches_lifeline=True,

@@ -1,5 +1,5 @@
-// `node server.js <redirect URI>` prints its issuer, and runs until its stdin ends.
-// It asks for no password and keeps everything in memory, so it is for loopback only.
+// `node server.js <redirect URI> <state file>` prints its issuer, and runs until its stdin ends.
+// It asks for no password, so it is for loopback only.
 
 import { generateKeyPairSync, randomBytes } from "node:crypto";
 import { once } from "node:events";
@@ -8,15 +8,23 @@ import { createServer } from "node:http";
 import Provider from "oidc-provider";
 
 import { errorPage, signInPages } from "./pages.js";
+import { openStorage } from "./storage.js";
 
 const DAY = 24 * 3600;
 
-const server = createServer().listen(0, "127.0.0.1");
-await once(server, "listening");
-const issuer = `http://127.0.0.1:${server.address().port}`;
+const { state, save, adapter } = openStorage(process.argv[3]);
+const listen = (port) => once(server.listen(port, "127.0.0.1"), "listening");
+const server = createServer();
+// The port is part of the issuer, and another issuer signs everybody out.
+await listen(state.port ?? 0).catch(() => listen(0));
+state.port = server.address().port;
+state.cookieKey ??= randomBytes(32).toString("hex");
+save();
+const issuer = `http://127.0.0.1:${state.port}`;
 const { privateKey } = generateKeyPairSync("rsa", { modulusLength: 2048 });
 
 const provider = new Provider(issuer, {
+  adapter,
   clients: [
     {
       client_id: process.env.CHAT_OIDC_CLIENT_ID,
@@ -32,7 +40,7 @@ const provider = new Provider(issuer, {
     },
   ],
   jwks: { keys: [privateKey.export({ format: "jwk" })] },
-  cookies: { keys: [randomBytes(32).toString("hex")] },
+  cookies: { keys: [state.cookieKey] },
   scopes: ["openid", "offline_access", "notes:write", "contacts:read"],
   claims: { openid: ["sub"], profile: ["preferred_username"] },
   findAccount: (_ctx, sub) => ({ accountId: sub, claims: () => ({ sub, preferred_username: sub }) }),

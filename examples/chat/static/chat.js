@@ -53,11 +53,17 @@ function adopt(next) {
 }
 
 async function send(text, { isReplay }) {
-  const reply = await post("/api/chat", { text });
+  keep("unanswered", text);
+  const reply = await post("/api/chat", { text, user_id: session?.user?.id ?? null });
+  // A reload cuts the request off too. The pause lets the page go, so that the next one says so.
+  if (reply.error === "no_answer") await new Promise((resolve) => setTimeout(resolve, 300));
+  keep("unanswered", null);
   // The session ended while the agents worked, so the one that the reply describes is gone.
   const ended = reply.error === "session_ended";
   const next = ended ? (await post("/api/session")).session : reply.session;
-  if (next && adopt(next)) say("user", text);
+  // One person's message never goes into another's transcript.
+  const isAnothers = reply.error === "user_changed";
+  if (next && adopt(next) && !isAnothers) say("user", text);
   const traceUrl = reply.trace_url;
   if (!reply.error) return say("agent", reply.answer, { hops: reply.hops, traceUrl });
 
@@ -71,6 +77,14 @@ async function send(text, { isReplay }) {
   }
   say("problem", message, { traceUrl });
   view.offerAgain(text);
+  if (reply.error === "connection_required") {
+    view.offerAction("Connect contacts", () =>
+      whileBusy("Taking you to sign in…", () => {
+        if (view.byId("text").value === text) view.byId("text").value = "";
+        return signIn(text);
+      }),
+    );
+  }
 }
 
 async function signIn(waiting = null) {
@@ -84,7 +98,7 @@ async function signIn(waiting = null) {
     say("problem", "This browser cannot keep your message. Sign in first, then send it again.");
     return view.offerAgain(waiting);
   }
-  if (waiting) say("note", "That needs a signed-in user.");
+  if (waiting && !session.user) say("note", "That needs a signed-in user.");
   keep("draft", view.byId("text").value);
   leaving = true;
   location.assign(reply.url);
@@ -128,12 +142,17 @@ async function start() {
   if (outcome) history.replaceState(null, "", location.pathname + location.search);
   // Taken before anything is sent, so that no reload can send it a second time.
   const waiting = take("waiting");
+  const unanswered = take("unanswered");
   view.offerAgain(take("draft") ?? "");
   entries = recall("entries") ?? [];
   if (!(await connect())) return view.offerAgain(waiting?.text ?? "");
   view.clearEntries();
   entries.forEach(view.showEntry);
 
+  // The transcript is empty if it was another session's.
+  if (unanswered && entries.some(({ kind }) => kind === "user")) {
+    say("problem", "The page was reloaded before the answer came. The message may have gone through.");
+  }
   const refused = refusedScopes(fragment);
   const failure = whyNotSignedIn(outcome, refused);
   if (outcome === "done" && refused.length) {

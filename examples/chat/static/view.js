@@ -30,6 +30,13 @@ export function showEntry({ kind, text, hops, traceUrl }) {
   pane.scrollTop = pane.scrollHeight;
 }
 
+// A button on the latest entry.
+export function offerAction(label, act) {
+  const button = Object.assign(element("button", "", label), { type: "button", onclick: act });
+  byId("log").lastElementChild.append(button);
+  button.scrollIntoView({ block: "nearest" });
+}
+
 export function clearEntries() {
   byId("log").replaceChildren();
 }

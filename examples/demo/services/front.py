@@ -7,7 +7,6 @@ import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-import httpx
 from opentelemetry import trace
 from pydantic import BaseModel, ValidationError
 from pydantic_ai import Agent
@@ -36,7 +35,7 @@ agent = Agent(
     choose_model("ask_planner", "list_notes"),
     name="front",
     instructions="To save a note, call ask_planner, and after it list_notes. Answer briefly.",
-    toolsets=[notes.filtered(lambda _ctx, tool: tool.name == "list_notes")],
+    toolsets=[notes.filtered(lambda _ctx, tool: tool.name.startswith("list_"))],
     output_type=reply_from("front"),
 )
 
@@ -46,16 +45,6 @@ async def ask_planner(request: str) -> Reply:
     """Pass the user's request for a note to the planner agent."""
     logger.info("Asking the planner")
     return await planner.ask(request)
-
-
-if contacts_url := settings.contacts_url():
-
-    @agent.tool_plain
-    async def list_contacts() -> Reply:
-        """Read the user's contacts."""
-        async with httpx.AsyncClient(timeout=120) as client:
-            response = await client.post(contacts_url)
-        return Reply.model_validate_json(response.raise_for_status().content)
 
 
 class Question(BaseModel):

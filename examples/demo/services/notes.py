@@ -1,11 +1,14 @@
 """A FastMCP server whose tools work in the caller's own workspace."""
 
 import logging
+import os
+from pathlib import Path
 
 from fastmcp import FastMCP
 
 from examples.demo import settings
 from examples.demo.replies import Hop, Reply
+from examples.demo.services.contacts import contacts_tool
 from otel_identity import (
     LOG_FORMAT,
     AuthMiddleware,
@@ -18,6 +21,8 @@ from otel_identity.integrations.fastmcp import AuthSessionMiddleware
 instrument(service_name="notes", strict=True)
 logging.basicConfig(level=logging.INFO, format=LOG_FORMAT)
 logger = logging.getLogger("notes")
+logging.getLogger("fastmcp").handlers.clear()  # Its own lines get our format too.
+logging.getLogger("fastmcp").propagate = True
 
 mcp = FastMCP("notes")
 mcp.add_middleware(AuthSessionMiddleware(require_auth=settings.require_auth()))
@@ -27,7 +32,7 @@ mcp.add_middleware(AuthSessionMiddleware(require_auth=settings.require_auth()))
 def write_note(note: str) -> Reply:
     """Add a line to the user's notes."""
     require_identity(*settings.note_scopes())
-    with workspace_to_host_path("notes.txt").open("a", encoding="utf-8") as file:
+    with _notes_file().open("a", encoding="utf-8") as file:
         file.write(" ".join(note.split()) + "\n")
     logger.info("Wrote a note")
     return Reply(answer="Noted.", hops=[Hop.here("notes")])
@@ -36,11 +41,19 @@ def write_note(note: str) -> Reply:
 @mcp.tool
 def list_notes() -> Reply:
     """Read the user's notes."""
-    path = workspace_to_host_path("notes.txt")
-    notes = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
+    # Beside the user's own folder there may be notes that were kept for one session.
+    files = sorted(_notes_file().parents[1].glob("*/notes.txt"), key=os.path.getmtime)
+    notes = [line for path in files for line in path.read_text(encoding="utf-8").splitlines()]
     logger.info("Listed the notes")
     return Reply(answer=f"Your notes: {'; '.join(notes) or 'none'}", hops=[Hop.here("notes")])
 
 
-# An agent's shared client connects at start-up, as nobody. Each call is checked above.
+def _notes_file() -> Path:
+    return workspace_to_host_path("notes.txt", per_session=False)
+
+
+if contacts_api := settings.contacts_api():
+    mcp.add_tool(contacts_tool(contacts_api, settings.url_of("broker")))
+
+# An agent's shared client connects at start-up, with no user. Each call is checked above.
 app = AuthMiddleware(mcp.http_app(), require_auth=False)

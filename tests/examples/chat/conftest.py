@@ -1,10 +1,12 @@
 import os
+import shutil
 import socket
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, ExitStack
+from functools import cache
 
 import pytest
 
-from examples.chat.contacts_tool import TOOL_PATH
+from examples.chat.broker import BROKER_PATH
 from examples.chat.local_provider import process
 from examples.demo.launcher import launch
 from otel_identity import instrument, uninstrument
@@ -29,7 +31,7 @@ def local_provider(port, tmp_path_factory):
     need((process.FOLDER / "node_modules").is_dir(), "oidc-provider")
     logs = tmp_path_factory.mktemp("provider")
     with (
-        process.running(f"http://localhost:{port}/auth/callback", logs) as env,
+        process.running(f"http://localhost:{port}/auth/callback", logs, logs) as env,
         providers.contacts_api(env, logs) as env,
     ):
         yield providers.Local(env)
@@ -50,22 +52,31 @@ def provider(request):
 
 @pytest.fixture(scope="session")
 def running_agents(port, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("agents")
-    env = {name: "" for name in os.environ if name.startswith(("OTEL_", "DEMO_MODEL"))} | {
-        "OTEL_IDENTITY_STRICT": "true",
-        "DEMO_REQUIRE_AUTH": "false",
-        "DEMO_NOTE_SCOPE": process.NOTE_SCOPE,
-        "DEMO_CONTACTS_URL": f"http://127.0.0.1:{port}{TOOL_PATH}",
-        "OTEL_IDENTITY_WORKSPACE_ROOT": str(folder / "workspaces"),
-    }
-    with launch(env=env, log_dir=folder, trusts=[f"127.0.0.1:{port}"]) as services:
-        yield services, folder
+    """Call it with a provider's contacts API, for the agents that use it."""
+
+    @cache
+    def start(contacts_url):
+        folder = tmp_path_factory.mktemp("agents")
+        env = {name: "" for name in os.environ if name.startswith(("OTEL_", "DEMO_MODEL"))} | {
+            "OTEL_IDENTITY_STRICT": "true",
+            "DEMO_REQUIRE_AUTH": "false",
+            "DEMO_NOTE_SCOPE": process.NOTE_SCOPE,
+            "DEMO_CONTACTS_API": contacts_url,
+            "DEMO_BROKER_URL": f"http://127.0.0.1:{port}{BROKER_PATH}",
+            "OTEL_IDENTITY_WORKSPACE_ROOT": str(folder / "workspaces"),
+        }
+        services = launch(env=env, log_dir=folder, trusts=[f"127.0.0.1:{port}"])
+        return stack.enter_context(services), folder
+
+    with ExitStack() as stack:
+        yield start
 
 
 @pytest.fixture
-def agents(provider, request):
-    """They start after the provider, so not at all where that is missing and the test skips."""
-    return request.getfixturevalue("running_agents")
+def agents(provider, running_agents):
+    services, folder = running_agents(provider.env.get("CHAT_CONTACTS_URL", ""))
+    shutil.rmtree(folder / "workspaces", ignore_errors=True)
+    return services, folder
 
 
 @pytest.fixture

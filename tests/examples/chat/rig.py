@@ -10,7 +10,6 @@ import httpx2
 
 from examples.chat.app import create_app
 from examples.chat.settings import Settings
-from otel_identity import instrument
 from tests.support import servers
 
 NOTE = "Take a note: buy milk"
@@ -31,7 +30,6 @@ class Chat:
     def start(self, **changes):
         self.stop()
         settings = Settings.from_env(self.env | changes)
-        instrument(passthrough_hosts=settings.passthrough_hosts)
         app = create_app(settings)
         self._running.enter_context(servers.running(app, self.port))
 

@@ -234,7 +234,7 @@ async def test_a_missing_scope_is_a_message_not_a_loop(tab, logs):
     await expect(tab.page.get_by_role("log")).to_contain_text(withheld)
     assert withheld in logs.text
     await tab.say(CONTACTS)
-    await expect(tab.problems.nth(1)).to_contain_text("needs contacts:read")
+    await expect(tab.problems.nth(1)).to_contain_text("needs access to your contacts")
 
 
 @at_keycloak
@@ -385,3 +385,55 @@ async def test_a_server_that_is_away_costs_no_message(chat, tab):
     await tab.say(NOTE)
     await expect(tab.problems).to_contain_text("did not answer")
     await expect(tab.box).to_have_value(NOTE)
+
+
+async def test_connecting_contacts_sends_the_message_again(tab):
+    await tab.press("Sign in")
+    await tab.provider.user_box(tab.page).fill("alice")
+    await tab.page.get_by_label("read my contacts").uncheck()
+    await tab.press("Sign in")
+    await tab.say(CONTACTS)
+    await expect(tab.problems).to_contain_text("needs access to your contacts")
+    await tab.looks_right("connect")
+    await tab.press("Connect contacts")
+    await tab.provider.allow(tab.page, "alice")
+    await expect(tab.answers.locator(".text")).to_have_text(contacts_of("alice"))
+    await expect(tab.box).to_have_value("")
+
+
+@pytest.mark.parametrize("first", ["alice", None])
+async def test_a_message_never_goes_to_whoever_another_tab_signed_in(chat, tab, agents, first):
+    if first:
+        await tab.sign_in(first)
+    other = Tab(await tab.page.context.new_page(), tab.provider)
+    await other.page.goto(chat.url)
+    if first:
+        await other.idle()
+        await other.press("Sign out")
+        await tab.page.context.clear_cookies(domain="127.0.0.1")
+    await other.idle()
+    await other.sign_in("bob")
+    await tab.say(NOTE)
+    await expect(tab.problems).to_contain_text("now signed in as bob. Nothing was sent")
+    await expect(tab.who).to_have_text("Signed in as bob")
+    assert not list(agents[1].glob("workspaces/**/notes.txt"))
+
+
+async def test_a_reload_while_waiting_gets_a_notice(tab):
+    held = []
+    await tab.page.route("**/api/chat", lambda route: held.append(route))
+    await tab.say("Hello")
+    await servers.eventually(lambda: held)
+    await tab.page.reload()
+    await expect(tab.problems).to_contain_text("reloaded before the answer came")
+
+
+async def test_a_provider_that_has_gone_down_gets_a_notice(chat, wire, tab):
+    await tab.sign_in("alice")
+    await tab.press("Sign out")
+    await expect(tab.who).to_have_text("Not signed in")
+    await tab.idle()
+    wire.cut()
+    await tab.press("Sign in")
+    await expect(tab.problems).to_contain_text("sign-in service is not answering")
+    assert tab.page.url.startswith(chat.url)

@@ -2,36 +2,36 @@
 
 import asyncio
 
-import httpx
 import pytest
 from starlette.responses import JSONResponse
 
-from examples.chat.contacts_tool import TOOL_PATH
+from examples.chat.broker import BROKER_PATH
 from examples.demo.launcher import launch
+from examples.demo.services.contacts import contacts_tool
 from examples.demo.sink import span_sink
-from otel_identity import instrument
-from otel_identity.testing import auth_headers
+from otel_identity import AuthRequiredError, ConnectionRequiredError, instrument, user_session
 from tests.examples.chat.rig import CONTACTS, NOTE, contacts_of
 from tests.support import servers
 
 
 @pytest.fixture
-def api(chat, serve):
-    """Call it to put a host that records its requests in the contacts API's place."""
+def api(serve):
+    """Call it for a host that records its requests, in the contacts API's place."""
 
-    def replace(*args):
+    def start(*args):
         recorder = servers.Recorder(*args)
-        chat.start(CHAT_CONTACTS_URL=serve(recorder))
+        recorder.url = serve(recorder)
         return recorder
 
-    return replace
+    return start
 
 
-async def call_tool(chat, user, session_id):
-    """As an agent does, however long after the person's own request."""
-    async with httpx.AsyncClient(timeout=120) as agent:
-        instrument(trusted_hosts=[servers.address(chat.url)])
-        return await agent.post(chat.url + TOOL_PATH, headers=auth_headers(user, session_id))
+async def call_tool(chat, url=None, user="alice", session_id=None):
+    """As the MCP server does, however long after the person's own request."""
+    instrument(trusted_hosts=[servers.address(chat.url)])
+    tool = contacts_tool(url or chat.env["CHAT_CONTACTS_URL"], chat.url + BROKER_PATH)
+    with user_session(user, session_id or chat.logins()[0]["session_id"]):
+        return [(await tool()).answer for _ in range(2 if url else 1)][-1]
 
 
 async def test_each_person_gets_their_own_contacts(people):
@@ -43,23 +43,21 @@ async def test_each_person_gets_their_own_contacts(people):
     for user, reply in zip([*everyone] * 2, replies, strict=True):
         assert reply.json()["answer"] == contacts_of(user)
         hops = [(hop["service"], hop["user_id"]) for hop in reply.json()["hops"]]
-        assert hops == [("front", user), ("chat", user)]
+        assert hops == [("front", user), ("notes", user)]
 
 
 async def test_the_api_gets_the_providers_token_and_nothing_of_ours(chat, alice, api):
     recorder = api(200, {"set-cookie": "who=alice"})
-    await alice.say(CONTACTS)
-    await alice.say(CONTACTS)
+    await call_tool(chat, recorder.url)
     assert recorder.last["authorization"] == f"Bearer {chat.logins()[0]['access_token']}"
     assert len(recorder.requests) == 2
     assert not {"x-session-id", "cookie"} & {*recorder.last}
     assert "identity.jwt" not in str(recorder.requests)
 
 
-async def test_a_redirect_to_another_port_gets_no_token(alice, api, serve):
+async def test_a_redirect_to_another_port_gets_no_token(chat, alice, api, serve):
     elsewhere = servers.Recorder()
-    api(307, {"location": serve(elsewhere)})
-    await alice.say(CONTACTS)
+    await call_tool(chat, api(307, {"location": serve(elsewhere)}).url)
     assert "authorization" not in elsewhere.last
 
 
@@ -78,7 +76,7 @@ async def test_the_token_is_in_no_page_span_or_log(chat, alice, agents, logs, sp
     chat.expire_tokens_in(0)
     assert (await alice.say(CONTACTS)).json()["answer"] == contacts_of("alice")
     (second,) = chat.logins()
-    await servers.eventually(lambda: sum(TOOL_PATH in span.name for span in spans()) >= 2)
+    await servers.eventually(lambda: sum(BROKER_PATH in span.name for span in spans()) >= 2)
 
     files = [*agents[1].parent.glob("*/*.log")]
     assert {"front.log", "contacts.log", "provider.log"} <= {each.name for each in files}
@@ -104,34 +102,16 @@ async def test_the_contacts_are_in_none_of_the_agents_spans(chat, alice, agents,
     assert "help@example.com" not in recorded + (tmp_path / "front.log").read_text()
 
 
-@pytest.mark.parametrize(
-    ("scope", "named"),
-    [("", "a permission"), ("notes:write", "notes:write"), ("contacts:read", "contacts:read")],
-)
-async def test_the_apis_refusal_names_only_scopes_that_we_know(
-    chat, alice, api, logs, spans, scope, named
-):
-    logs.set_level("INFO")  # As the chat runs. At DEBUG, httpcore prints every response header.
-    words = f"call-555 {chat.logins()[0]['access_token']}"
-    challenge = f'Bearer error="insufficient_scope", scope="{scope} {words}", roles="{words}"'
-    chat.env["CHAT_OIDC_SCOPE"] = "openid notes:write"
-    api(403, {"www-authenticate": challenge})
-    assert (await alice.say(CONTACTS)).json()["message"].startswith(f"That needs {named}, which")
-    recorded = str([alice.received, logs.text, [each.to_json() for each in spans()]])
-    assert not [word for word in words.split() if word in recorded]
-
-
 async def test_a_token_that_ran_out_while_the_agents_worked_is_refreshed(chat, wire, alice):
     chat.expire_tokens_in(-1)
-    response = await call_tool(chat, "alice", chat.logins()[0]["session_id"])
-    assert (response.json()["answer"], wire.refreshes) == (contacts_of("alice"), 1)
+    assert (await call_tool(chat), wire.refreshes) == (contacts_of("alice"), 1)
 
 
 async def test_an_expired_token_is_not_sent_while_the_provider_is_down(chat, wire, alice, api):
     recorder = api()
     wire.cut()
     chat.expire_tokens_in(-1)
-    assert "out of reach" in (await call_tool(chat, "alice", chat.logins()[0]["session_id"])).text
+    assert "out of reach" in await call_tool(chat, recorder.url)
     assert (recorder.requests, len(chat.logins())) == ([], 1)
 
 
@@ -141,32 +121,22 @@ async def test_a_token_that_the_api_rejects_is_renewed(chat, wire, alice):
     assert wire.refreshes == 1
 
 
-@pytest.mark.parametrize(("change", "calls"), [("name = name", 2), ("refresh_token = NULL", 1)])
-async def test_an_api_that_rejects_every_token_is_no_loop(chat, alice, api, change, calls):
+@pytest.mark.parametrize("change", ["name = name", "refresh_token = NULL"])
+async def test_an_api_that_rejects_every_token_is_no_loop(chat, alice, api, change):
     recorder = api(401)
     chat.sql(f"UPDATE sessions SET {change}")
-    assert (await alice.say(CONTACTS)).json()["error"] == "account_refused"
-    assert (len(recorder.requests), len(chat.logins())) == (calls, 1)
+    with pytest.raises(ConnectionRequiredError):
+        await call_tool(chat, recorder.url)
+    assert (len(recorder.requests), len(chat.logins())) == (2, 1)
 
 
 @pytest.mark.parametrize("status", [200, 500])
 async def test_a_broken_api_is_an_answer_that_repeats_nothing(chat, alice, serve, logs, status):
     token = chat.logins()[0]["access_token"]
-    chat.start(CHAT_CONTACTS_URL=serve(JSONResponse({"got": token}, status), lifespan="off"))
-    assert "out of reach" in (await alice.say(CONTACTS)).json()["answer"]
+    url = serve(JSONResponse({"got": token}, status), lifespan="off")
+    assert "out of reach" in await call_tool(chat, url)
     assert "Could not get the contacts" in logs.text
     assert token not in logs.text + str(alice.received)
-
-
-async def test_the_tool_needs_the_sessions_own_user_and_takes_no_cookie(chat, alice, api):
-    recorder, session_id = api(), chat.logins()[0]["session_id"]
-    by_cookie = await alice.http.post(TOOL_PATH, headers={"x-session-id": session_id})
-    assert by_cookie.status_code == 401
-    assert (await call_tool(chat, "bob", session_id)).status_code == 401
-    assert (await call_tool(chat, "alice", "another")).status_code == 401
-    chat.sql("UPDATE sessions SET ends_at = 1")
-    assert (await call_tool(chat, "alice", session_id)).status_code == 401
-    assert recorder.requests == []
 
 
 async def test_the_api_takes_only_a_live_access_token(chat, alice, client):
@@ -181,7 +151,28 @@ async def test_the_api_takes_only_a_live_access_token(chat, alice, client):
     assert await status(login["access_token"]) == 401
 
 
-async def test_without_an_api_there_is_no_tool(chat, alice):
+async def test_without_an_api_there_is_no_broker(chat, alice):
     chat.start(CHAT_CONTACTS_URL="")
-    assert (await alice.http.post(TOOL_PATH)).status_code == 404
+    assert (await alice.http.post(BROKER_PATH)).status_code == 404
     assert (await alice.say(NOTE)).status_code == 200
+
+
+async def test_the_apis_403_asks_to_connect_and_repeats_none_of_its_words(chat, alice, api):
+    challenge = 'Bearer error="insufficient_scope", scope="call-555"'
+    with pytest.raises(ConnectionRequiredError) as caught:
+        await call_tool(chat, api(403, {"www-authenticate": challenge}).url)
+    assert (caught.value.api, caught.value.scopes) == ("contacts", ())
+
+
+async def test_the_broker_needs_the_sessions_own_user_and_takes_no_cookie(chat, alice, api):
+    recorder, session_id = api(), chat.logins()[0]["session_id"]
+    asked = {"json": {"api": "contacts"}, "headers": {"x-session-id": session_id}}
+    assert (await alice.http.post(BROKER_PATH, **asked)).status_code == 401
+    for who in (("bob", session_id), ("alice", "another")):
+        with pytest.raises(AuthRequiredError):
+            await call_tool(chat, recorder.url, *who)
+    assert await call_tool(chat) == contacts_of("alice")
+    chat.sql("UPDATE sessions SET ends_at = 1")
+    with pytest.raises(AuthRequiredError):
+        await call_tool(chat, recorder.url)
+    assert recorder.requests == []

@@ -139,5 +139,5 @@ async def test_a_real_provider_by_its_urls_alone_refreshes_and_revokes(chat, wir
     (login,) = chat.logins()
     await person.http.post("/auth/logout")
     paths = [each.url.path for each in wire.requests]
-    assert paths == ["/token", "/me", "/token", "/token/revocation"]
+    assert paths == ["/auth", "/token", "/me", "/token", "/token/revocation"]
     assert not await chat.provider_accepts(login["refresh_token"])

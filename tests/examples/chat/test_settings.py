@@ -1,6 +1,7 @@
 import pytest
 
 from examples.chat.settings import Settings
+from examples.demo.services.contacts import host_of
 from otel_identity import ConfigurationError
 
 ENV = {
@@ -46,9 +47,12 @@ def test_a_plain_provider_needs_its_three_urls_and_no_issuer():
 
 
 def test_the_providers_token_is_for_one_port_and_never_leaves_tls():
-    urls = ["", "https://api.example/v1/contacts", "http://localhost/a", "http://[::1]:81/a"]
-    hosts = [Settings.from_env(ENV | {"CHAT_CONTACTS_URL": url}).passthrough_hosts for url in urls]
-    assert hosts == [[], ["https://api.example:443"], ["localhost:80"], ["[::1]:81"]]
+    urls = ["https://api.example/v1/contacts", "http://localhost/a", "http://[::1]:81/a"]
+    assert [*map(host_of, urls)] == [
+        "https://api.example:443",
+        "http://localhost:80",
+        "http://[::1]:81",
+    ]
 
 
 def test_the_origin_is_spelled_as_a_browser_spells_it():

@@ -1,0 +1,111 @@
+"""An external API, and the current user's token for it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from otel_identity import notices, settings
+from otel_identity.apis.store import key_of
+from otel_identity.apis.supply import BuiltInSource, Source, Supply
+from otel_identity.apis.token import fingerprint
+from otel_identity.auditing import entries
+from otel_identity.errors import API_NAME, ConfigurationError, ConnectionRequiredError
+from otel_identity.hosts import api_hosts
+from otel_identity.identity import Identity
+from otel_identity.session.users import get_identity, require_identity
+
+_NOT_ITS_HOST = "A request to %s gets no token for %s, because that is not one of the API's hosts."
+
+
+class ExternalApi:
+    """Calls to `hosts` get the current user's token, which comes from `source`.
+
+    The user needs the scopes in `requires`. Make one at start-up, and share it between all users.
+    """
+
+    def __init__(
+        self, name: str, *, hosts: Iterable[str], source: Source, requires: Iterable[str] = ()
+    ) -> None:
+        if not (isinstance(name, str) and API_NAME.fullmatch(name)):
+            raise ConfigurationError("An API's name is 1 to 64 letters, digits, dots, - or _.")
+        if not (isinstance(source, BuiltInSource) or callable(source)):
+            raise ConfigurationError(
+                "source must be a function of the Identity, or a TokenExchange, JwtBearerGrant or "
+                "FromBroker."
+            )
+        self.name, self._hosts = name, api_hosts(hosts)
+        self._requires = tuple(" ".join(settings.split(requires or ())).split())
+        supply = Supply(name, source)
+        # Some tracers record every attribute of an argument, but none looks inside a function.
+        self._supply: Callable[[], Supply] = lambda: supply
+
+    def __repr__(self) -> str:
+        return f"<ExternalApi {self.name}>"
+
+    def httpx_auth(self) -> Any:
+        """The `auth=` for a client of httpx or httpx2, sync or async."""
+        from otel_identity.integrations.httpx.api_auth import auth_for
+
+        return auth_for(self)
+
+    def requests_auth(self) -> Any:
+        """The `auth=` for requests."""
+        from otel_identity.integrations.requests_api_auth import ApiAuth
+
+        return ApiAuth(self)
+
+    async def token(self) -> str:
+        """The current user's token, for any other client. Raises ConnectionRequiredError."""
+        return self._kept() or await self._fetched()
+
+    def token_sync(self) -> str:
+        """`token`, for plain code."""
+        return self._kept() or self._fetched_sync()
+
+    def _user(self) -> Identity:
+        return require_identity(*self._requires)
+
+    def _kept(self) -> str | None:
+        try:
+            user = self._user()
+        except Exception:
+            with self._audited():
+                raise
+        kept = self._supply().store.get(key_of(user))
+        return kept and kept.token
+
+    async def _fetched(self, rejected: str | None = None) -> str:
+        with self._audited() as entry:
+            kept, is_new = await self._supply().get(
+                self._user(), rejected and fingerprint(rejected)
+            )
+            entry.keep_only_if(is_new)
+        return kept.token
+
+    def _fetched_sync(self, rejected: str | None = None) -> str:
+        with self._audited() as entry:
+            kept, is_new = self._supply().get_sync(self._user(), rejected and fingerprint(rejected))
+            entry.keep_only_if(is_new)
+        return kept.token
+
+    def _drop(self, rejected: str) -> None:
+        if user := get_identity():
+            self._supply().store.drop(key_of(user), fingerprint(rejected))
+
+    def _give_up(self, rejected: str) -> None:
+        """The API has rejected a new token too. Raises ConnectionRequiredError."""
+        self._drop(rejected)
+        with self._audited():
+            raise ConnectionRequiredError(self.name)
+
+    def _is_for(self, scheme: str, host: str, port: int | None) -> bool:
+        if self._hosts.matches(host, port, scheme):
+            return True
+        notices.warn_once(f"api {self.name} {host}", _NOT_ITS_HOST, f"{scheme}://{host}", self.name)
+        return False
+
+    @contextmanager
+    def _audited(self) -> Iterator[entries.Entry]:
+        with entries.begin("api_token", self.name) as entry:
+            entry.observe()
+            yield entry

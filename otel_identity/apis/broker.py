@@ -1,0 +1,100 @@
+"""The service that holds the sources and their secrets, and gives tokens to other services."""
+
+import json
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from otel_identity import notices, settings
+from otel_identity.apis.api import ExternalApi
+from otel_identity.apis.token import TokenSourceError
+from otel_identity.auditing import entries
+from otel_identity.errors import CallerNotAllowedError, ConfigurationError, RefusalError
+from otel_identity.identity import Identity
+from otel_identity.inbound.asgi.edge import Inbound
+from otel_identity.inbound.asgi.middleware import AuthMiddleware
+from otel_identity.inbound.asgi.protocol import Receive, Scope, Send, read_body, send_json
+from otel_identity.inbound.policy import Policy, checked_policy
+from otel_identity.session.users import require_identity
+from otel_identity.tokens.revocation import RevocationCheck
+
+_ANY_SERVICE = "*"
+_LONGEST_BODY = 1024
+_HEADERS = [(b"cache-control", b"no-store")]
+
+
+class TokenBroker:
+    """An ASGI application, which `FromBroker` asks.
+
+    `callers` has, for each API's name, the services that may ask for it. That needs delegation.
+    `"*"` in place of a list allows any service that has the user's token.
+    """
+
+    def __init__(
+        self,
+        apis: Iterable[ExternalApi],
+        *,
+        callers: Mapping[str, Iterable[str]],
+        is_revoked: RevocationCheck | None = None,
+    ) -> None:
+        apis = list(apis)
+        self._apis = {api.name: api for api in apis}
+        if len(self._apis) < len(apis):
+            raise ConfigurationError("Two of the broker's APIs have the same name.")
+        if not isinstance(callers, Mapping) or callers.keys() != self._apis.keys():
+            raise ConfigurationError(
+                "callers must have a list of services for each of the broker's APIs, and no other: "
+                f"{', '.join(self._apis)}."
+            )
+        self._policies = {name: _policy(services) for name, services in callers.items()}
+        # It refuses no one itself, so that each decision has an audit record that names the API.
+        self._guard = AuthMiddleware(self._answer, require_auth=False, is_revoked=is_revoked)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http":
+            await self._guard(scope, receive, send)
+
+    async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
+        asked = _question(await read_body(receive, _LONGEST_BODY))
+        if scope["method"] != "POST" or asked is None:
+            await send_json(scope, send, 400, {"error": "invalid_request"}, _HEADERS)
+            return
+        name, rejected = asked
+        try:
+            with entries.begin("api_token", name) as entry:
+                entry.observe()
+                api = self._allowed(name, require_identity(), scope)
+                kept, _ = await api._supply().get(api._user(), rejected)
+        except RefusalError:
+            raise
+        except Exception as error:
+            # Only our own errors are sure to quote no secret.
+            said = error if isinstance(error, TokenSourceError) else type(error).__name__
+            notices.warn(f"broker {name}", "The broker got no token for %s: %s", name, said)
+            await send_json(scope, send, 502, {"error": "token_source_failed"}, _HEADERS)
+            return
+        body = {"access_token": kept.token, "expires_in": max(int(kept.until - time.time()), 0)}
+        await send_json(scope, send, 200, {**body, "token_type": "Bearer"}, _HEADERS)
+
+    def _allowed(self, name: str, user: Identity, scope: Scope) -> ExternalApi:
+        # A middleware around the broker may sign browsers in, which are no services.
+        request = Inbound.of(scope)
+        is_a_service = request is not None and request.caller.verdict.sign_in is None
+        if not (is_a_service and name in self._apis and self._policies[name].allows(user)):
+            raise CallerNotAllowedError
+        return self._apis[name]
+
+
+def _policy(services: Iterable[str]) -> Policy:
+    names = settings.split(services)
+    return checked_policy(callers=None if names == (_ANY_SERVICE,) else names)
+
+
+def _question(body: bytes | None) -> tuple[str, str | None] | None:
+    """The API's name, and the fingerprint of a token that it has rejected."""
+    try:
+        fields: Any = dict(json.loads(body or b""))
+    except (ValueError, TypeError, RecursionError):
+        return None
+    name, rejected = fields.get("api"), fields.get("rejected")
+    return (name, rejected) if isinstance(name, str) and isinstance(rejected, str | None) else None

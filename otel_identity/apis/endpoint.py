@@ -1,0 +1,89 @@
+"""Post to a token endpoint or a broker, within a time-out, and read a token from the reply."""
+
+import json
+import math
+import re
+import time
+import urllib.request
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from otel_identity import settings
+from otel_identity.apis.token import ApiToken, Secret, TokenSourceError, problem_with
+from otel_identity.errors import ConfigurationError
+from otel_identity.hosts import origin_of
+from otel_identity.tokens import documents, loops
+
+_ERROR_CODE = re.compile(r"[a-z_]{1,40}")
+
+
+class Reply(NamedTuple):
+    """It keeps nothing of the body but what we understand, so no error can quote the rest."""
+
+    status: int
+    token: ApiToken | None
+    error: str  # OAuth's error code, or empty
+    challenge: str
+
+
+class Endpoint:
+    def __init__(self, kind: str, url: str, timeout: float) -> None:
+        if not (isinstance(url, str) and settings.is_http_url(url)):
+            raise ConfigurationError(f"The {kind} must be a full http(s):// URL, with no password.")
+        if not (isinstance(timeout, int | float) and 0 < timeout < math.inf):
+            raise ConfigurationError("timeout must be a number of seconds, over 0.")
+        self.url, self._timeout = url, timeout
+        _, host, port = origin_of(url)
+        self._name = f"The {kind} at {host}:{port}"
+
+    def post(self, make_request: Callable[[], tuple[bytes, Mapping[str, str]]]) -> Reply:
+        """`make_request` gives the body and the headers. Raises TokenSourceError."""
+        deadline = time.monotonic() + self._timeout
+        # In a thread, because nothing can interrupt a look-up in DNS.
+        sent = loops.in_thread(lambda: self._send(*make_request(), deadline))
+        try:
+            reply = sent.result(self._timeout)
+        except TimeoutError:
+            reply = None
+        if isinstance(reply, Reply):
+            return reply
+        if reply is None or time.monotonic() >= deadline:
+            reply = f"it took over {self._timeout:g} s"
+        raise TokenSourceError(f"{self._name} gave no answer: {reply}.")
+
+    def failure(self, reply: Reply) -> TokenSourceError:
+        if reply.status == 200:
+            return TokenSourceError(f"{self._name} answered with no usable Bearer token.")
+        said = f" {reply.error}" if reply.error else ""
+        return TokenSourceError(f"{self._name} answered HTTP {reply.status}{said}.")
+
+    def _send(self, body: bytes, headers: Mapping[str, str], deadline: float) -> Reply | str:
+        """It returns what went wrong, as a traceback would hold the secrets."""
+        request = urllib.request.Request(self.url, body, dict(headers))  # noqa: S310 - checked
+        try:
+            return _read(*documents.exchange(request, deadline))
+        except documents.BadReplyError as error:
+            return str(error)
+        except Exception as error:
+            cause = getattr(error, "reason", error)
+            return (cause.strerror if isinstance(cause, OSError) else "") or type(cause).__name__
+
+
+def _read(status: int, challenge: str, body: bytes) -> Reply:
+    try:
+        fields: Any = dict(json.loads(body))
+    except (ValueError, TypeError, RecursionError):
+        fields = {}
+    error = str(fields.get("error", ""))
+    token = _token_in(fields) if status == 200 else None
+    return Reply(status, token, error if _ERROR_CODE.fullmatch(error) else "", Secret(challenge))
+
+
+def _token_in(fields: Mapping[str, Any]) -> ApiToken | None:
+    try:  # Some providers send the number as text.
+        lifetime = None if fields.get("expires_in") is None else float(fields["expires_in"])
+    except (ValueError, TypeError, OverflowError):
+        return None
+    found = ApiToken(fields.get("access_token", ""), lifetime and time.time() + lifetime)
+    is_bearer = str(fields.get("token_type", "bearer")).lower() == "bearer"
+    return found if is_bearer and not problem_with(found) else None

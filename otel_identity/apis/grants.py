@@ -1,0 +1,177 @@
+"""The two OAuth grants with which a provider gives us a user's token for an API."""
+
+import base64
+import os
+import secrets
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+from urllib.parse import quote, urlencode
+
+import jwt
+
+from otel_identity import notices, settings
+from otel_identity.apis.endpoint import Endpoint
+from otel_identity.apis.supply import BuiltInSource
+from otel_identity.apis.token import ApiToken, Secret, TokenSourceError
+from otel_identity.errors import ConfigurationError
+from otel_identity.identity import Identity
+from otel_identity.session.work import current_binding
+from otel_identity.tokens.documents import OUR_AGENT
+from otel_identity.tokens.keyring import Keyring
+
+_ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token"  # noqa: S105 - a name
+_NOT_CONNECTED = ("invalid_grant", "consent_required", "interaction_required")
+_ASSERTION_LIFETIME = 60
+_REFUSED = (
+    "The provider gave no token for %s (%s), so the user is asked to connect it. If that happens "
+    "to every user, look in the provider's log: its set-up is wrong."
+)
+
+
+class _Grant(BuiltInSource):
+    def __init__(
+        self,
+        token_url: str,
+        client_id: str,
+        client_secret: str | None,
+        client_auth: str,
+        scopes: Iterable[str],
+        timeout: float,
+    ) -> None:
+        self._endpoint = Endpoint("token endpoint", token_url, timeout)
+        if not (isinstance(client_id, str) and client_id):
+            raise ConfigurationError(
+                "client_id must be the id that the provider gave this service."
+            )
+        if client_auth not in ("basic", "post"):
+            raise ConfigurationError('client_auth must be "basic" or "post".')
+        self._client_id, self._is_basic = client_id, client_auth == "basic"
+        self._client_secret = client_secret and Secret(client_secret)
+        self._scope = " ".join(settings.split(scopes or ()))
+
+    def _request_token(self, api: str, grant: dict[str, str | None]) -> ApiToken | None:
+        reply = self._endpoint.post(lambda: self._form(grant))
+        if reply.token is not None:
+            return reply.token
+        if reply.status < 500 and reply.error in _NOT_CONNECTED:
+            notices.warn(f"grant {api}", _REFUSED, api, reply.error)
+            return None
+        raise self._endpoint.failure(reply)
+
+    def _form(self, grant: dict[str, str | None]) -> tuple[bytes, dict[str, str]]:
+        form, headers = {**grant, "scope": self._scope}, {"User-Agent": OUR_AGENT}
+        headers["Accept"] = "application/json"
+        if self._client_secret and self._is_basic:  # RFC 6749, section 2.3.1
+            pair = f"{quote(self._client_id, safe='')}:{quote(self._client_secret, safe='')}"
+            headers["Authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
+        else:
+            form.update(client_id=self._client_id, client_secret=self._client_secret)
+        return urlencode({name: each for name, each in form.items() if each}).encode(), headers
+
+
+class TokenExchange(_Grant):
+    """RFC 8693: trade the token that the user signed in with. Only the edge has that token.
+
+    It is the JWT that a `JWTAuthenticator` accepted, unless `subject_token(identity)` gives it. At
+    an edge with several providers, `issuer` says whose tokens this endpoint may get.
+    """
+
+    def __init__(
+        self,
+        token_url: str,
+        *,
+        client_id: str,
+        client_secret: str | None = None,
+        audience: str | None = None,
+        resource: str | None = None,
+        scopes: Iterable[str] = (),
+        issuer: str | None = None,
+        subject_token: Callable[[Identity], str | None] | None = None,
+        client_auth: str = "basic",
+        timeout: float = 10,
+    ) -> None:
+        super().__init__(token_url, client_id, client_secret, client_auth, scopes, timeout)
+        self._target = {"audience": audience, "resource": resource}
+        self._issuer, self._subject_token = issuer, subject_token
+
+    def _fetch_token(self, api: str, user: Identity, rejected: str | None) -> ApiToken | None:
+        if not (subject := Secret(self._find_subject(user) or "")):
+            return None
+        return self._request_token(
+            api,
+            {
+                "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
+                "subject_token": subject,
+                "subject_token_type": _ACCESS_TOKEN,
+                "requested_token_type": _ACCESS_TOKEN,
+                **self._target,
+            },
+        )
+
+    def _find_subject(self, user: Identity) -> str | None:
+        if self._subject_token is not None:
+            return self._subject_token(user)
+        binding = current_binding()
+        sent = binding and binding.sign_in and binding.sign_in()
+        if not sent:
+            raise TokenSourceError(
+                "TokenExchange needs the provider's own token, which only the edge has, during "
+                "the user's request. Elsewhere, use FromBroker or JwtBearerGrant."
+            )
+        if self._issuer is None and sent.is_one_of_many:
+            raise ConfigurationError(
+                "This edge accepts several providers. Give TokenExchange its provider's issuer=, "
+                "so that it never gets another's token."
+            )
+        return sent.token if self._issuer in (None, sent.issuer) else None
+
+
+class JwtBearerGrant(_Grant):
+    """RFC 7523, section 2.1: sign an assertion that names the user. It works in jobs too.
+
+    The key can speak for any user, so give it only to a `TokenBroker`. The assertion's `iss` is
+    `issuer`, its `aud` is `audience`, and its `sub` is the user's id or `subject(identity)`.
+    """
+
+    def __init__(
+        self,
+        token_url: str,
+        *,
+        issuer: str,
+        audience: str,
+        client_id: str,
+        client_secret: str | None = None,
+        key: str | bytes | None = None,
+        key_file: str | os.PathLike[str] | None = None,
+        scopes: Iterable[str] = (),
+        subject: Callable[[Identity], str | None] | None = None,
+        client_auth: str = "basic",
+        timeout: float = 10,
+    ) -> None:
+        super().__init__(token_url, client_id, client_secret, client_auth, scopes, timeout)
+        if not (issuer and audience):
+            raise ConfigurationError("JwtBearerGrant needs an issuer and an audience.")
+        given = {"key": key, "key_file": key_file}
+        keyring = Keyring(settings.load_keys(given)) if key or key_file else None
+        if keyring is None or not keyring.can_sign or keyring.signing_key().is_secret:
+            raise ConfigurationError(
+                "JwtBearerGrant needs a private key of its own, as key or key_file. Make one with "
+                "`otel-identity keygen --algorithm ES256 --out FILE`."
+            )
+        self._keyring, self._subject = keyring, subject
+        self._parties = {"iss": issuer, "aud": audience}
+
+    def public_jwks(self) -> dict[str, Any]:
+        """The public key, for the provider's set-up."""
+        return self._keyring.public_jwks()
+
+    def _fetch_token(self, api: str, user: Identity, rejected: str | None) -> ApiToken | None:
+        if not (subject := self._subject(user) if self._subject else user.user_id):
+            return None
+        key, now = self._keyring.signing_key(), int(time.time())
+        claims = {**self._parties, "sub": subject, "jti": secrets.token_urlsafe(16)}
+        times = {"iat": now, "exp": now + _ASSERTION_LIFETIME}
+        assertion = Secret(jwt.encode(claims | times, key.private, key.algorithm, {"kid": key.kid}))
+        grant_type = "urn:ietf:params:oauth:grant-type:jwt-bearer"
+        return self._request_token(api, {"grant_type": grant_type, "assertion": assertion})

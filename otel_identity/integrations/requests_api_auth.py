@@ -1,0 +1,65 @@
+"""`ExternalApi.requests_auth()`. It is loaded only when that is called."""
+
+from typing import Any
+
+from requests.auth import AuthBase
+from requests.exceptions import UnrewindableBodyError
+from requests.utils import rewind_body
+
+from otel_identity.apis.api import ExternalApi
+from otel_identity.apis.sending import cannot_send_again, headers_with
+from otel_identity.hosts import origin_of
+
+
+class ApiAuth(AuthBase):
+    def __init__(self, api: ExternalApi) -> None:
+        self._api = api
+
+    def __call__(self, request: Any) -> Any:
+        if self._api._is_for(*origin_of(request.url)):
+            token = self._api.token_sync()
+            request.headers.update(headers_with(token, request.headers))
+            # First, as the application's own hook may raise for a 401.
+            request.hooks["response"].insert(0, _Retry(self._api, token))
+        return request
+
+
+class _Retry:
+    """The hook of one request. requests calls it for each redirect too."""
+
+    def __init__(self, api: ExternalApi, token: str) -> None:
+        self._api, self._token, self._has_retried = api, token, False
+
+    def __call__(self, response: Any, **options: Any) -> Any:
+        sent = response.request
+        # requests drops the token at a redirect to another origin, whose 401 is not about it.
+        while response.status_code == 401 and sent.headers.get("Authorization") == self._header:
+            response.close()
+            if self._has_retried:
+                self._api._give_up(self._token)
+            self._rewind(sent)
+            self._token, self._has_retried = self._api._fetched_sync(rejected=self._token), True
+            # In place, because a redirect starts from a copy of this request.
+            sent.headers.update(headers_with(self._token, sent.headers))
+            response = response.connection.send(sent, **options)
+        response.request = _without_token(sent, self)
+        return response
+
+    @property
+    def _header(self) -> str:
+        return f"Bearer {self._token}"
+
+    def _rewind(self, request: Any) -> None:
+        try:
+            if not isinstance(request.body, str | bytes | None):
+                rewind_body(request)
+        except UnrewindableBodyError:
+            self._api._drop(self._token)
+            raise cannot_send_again(self._api.name) from None
+
+
+def _without_token(request: Any, ours: _Retry) -> Any:
+    other = request.copy()
+    other.headers.pop("Authorization", None)
+    other.hooks = {"response": [each for each in request.hooks["response"] if each is not ours]}
+    return other

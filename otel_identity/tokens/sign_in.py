@@ -1,0 +1,47 @@
+"""The provider's own token, which the edge may trade for an API's."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from otel_identity import settings
+from otel_identity.errors import AuthRequiredError, Reason, TokenError
+from otel_identity.identity import Identity
+from otel_identity.owner import owner_of
+from otel_identity.tokens import credential_headers
+from otel_identity.tokens.jwt_authenticator import JWTAuthenticator
+from otel_identity.tokens.minting import is_our_token
+from otel_identity.tokens.verifying import unverified_issuer
+
+
+@dataclass(frozen=True)
+class SignIn:
+    token: str = field(repr=False)
+    issuer: str | None
+    is_one_of_many: bool = False  # Whether this edge has other providers too.
+
+
+def accepted_by(
+    authenticators: Sequence[object], headers: Mapping[str, str], user: Identity
+) -> SignIn | None:
+    """Verified again, as a request can hold a token beside the credential that signed it in."""
+    providers = [each for each in authenticators if isinstance(each, JWTAuthenticator)]
+    for provider in providers:
+        token = credential_headers.token_in(headers, provider._header)
+        if token is None or is_our_token(token, settings.current()):
+            continue
+        try:
+            is_theirs = owner_of(provider._verifier.identify(token)) == owner_of(user)
+        except TokenError as error:
+            if error.reason is Reason.EXPIRED:
+                raise AuthRequiredError from None
+            continue
+        if is_theirs:
+            return SignIn(token, unverified_issuer(token), len(providers) > 1)
+    return None
+
+
+def as_verified(token: str | None) -> SignIn | None:
+    """For the Bearer token that a server's own auth has accepted."""
+    if token is None or is_our_token(token, settings.current()):
+        return None
+    return SignIn(token, unverified_issuer(token))
