@@ -4,7 +4,10 @@ import re
 
 _INTRODUCES_A_NOTE = re.compile(r"[^:]*?\bnotes?( down| this| that| to self)?\s*:", re.IGNORECASE)
 _NOTE = re.compile(r"\bnote\b|\b(add|put|save|write)\b.*\bnotes\b", re.IGNORECASE)
-_QUESTION = re.compile(r"\W*(please |can you )*(list|show|read|what|which)\b", re.IGNORECASE)
+_QUESTION = re.compile(
+    r"\W*(please |(can|could|would|will) you )*(list|show|read|give|tell|get|what|which)\b",
+    re.IGNORECASE,
+)
 
 
 def note_in(text: str) -> str | None:

@@ -27,7 +27,7 @@ class TokenBroker:
     """An ASGI application, which `FromBroker` asks.
 
     `callers` has, for each API's name, the services that may ask for it. That needs delegation.
-    `"*"` in place of a list allows any service that has the user's token.
+    `"*"` in place of a list allows whoever has our token for that user.
     """
 
     def __init__(
@@ -80,6 +80,10 @@ class TokenBroker:
         # A middleware around the broker may sign browsers in, which are no services.
         request = Inbound.of(scope)
         is_a_service = request is not None and request.caller.verdict.sign_in is None
+        if name not in self._apis:
+            notices.warn(
+                "unknown api", "The broker was asked for an API that it lacks: %.70r", name
+            )
         if not (is_a_service and name in self._apis and self._policies[name].allows(user)):
             raise CallerNotAllowedError
         return self._apis[name]

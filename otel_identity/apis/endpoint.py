@@ -55,6 +55,8 @@ class Endpoint:
         if reply.status == 200:
             return TokenSourceError(f"{self._name} answered with no usable Bearer token.")
         said = f" {reply.error}" if reply.error else ""
+        if 300 <= reply.status < 400:
+            said = ", and we follow no redirect. Check its URL; a mounted one ends in a slash"
         return TokenSourceError(f"{self._name} answered HTTP {reply.status}{said}.")
 
     def _send(self, body: bytes, headers: Mapping[str, str], deadline: float) -> Reply | str:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from otel_identity import forks
 from otel_identity.apis.token import ApiToken, fingerprint
-from otel_identity.identity import Identity
+from otel_identity.identity import Identity, digest
 
 MOST_TOKENS = 10_000
 _UNKNOWN_LIFETIME, _LONGEST, _MARGIN = 300, 3600, 30
@@ -18,16 +18,18 @@ _UNKNOWN_LIFETIME, _LONGEST, _MARGIN = 300, 3600, 30
 class Kept(NamedTuple):
     token: str
     until: float  # Unix time; it may have passed, if the token is good for one call only
+    rejected: str | None = None  # with no token: the fingerprint of the one that got a 401
 
 
 class Fetch(Future[Kept | None]):
     """Its result is None if it was given up, and a waiter should try again."""
 
     thread: int | None = None  # whose event loop runs it, if one does
+    rejected: str | None = None  # what its source is told
 
 
 def key_of(user: Identity) -> Hashable:
-    """With the scopes and roles, or a narrowed call would get what a wider one was given."""
+    """All that a source may decide by. A narrowed call must not get what a wider one was given."""
     return (
         user.tenant_id,
         user.user_id,
@@ -35,6 +37,9 @@ def key_of(user: Identity) -> Hashable:
         user.acting_user_id,
         user.scopes,
         user.roles,
+        user.type,
+        user.actors,
+        digest(user.attrs) if user.attrs else None,
     )
 
 
@@ -58,13 +63,13 @@ class Store:
 
     def get(self, key: Hashable) -> Kept | None:
         kept = self._kept.get(key)
-        return kept if kept is not None and time.time() < kept.until else None
+        return kept if kept is not None and kept.token and time.time() < kept.until else None
 
     def drop(self, key: Hashable, rejected: str) -> None:
         """By its fingerprint: another call may have fetched a new token since."""
         with self._lock:
-            if (kept := self._kept.get(key)) and fingerprint(kept.token) == rejected:
-                del self._kept[key]
+            if (kept := self.get(key)) is None or fingerprint(kept.token) == rejected:
+                self._keep(key, Kept("", time.time() + _LONGEST, rejected))
 
     def join(self, key: Hashable) -> tuple[Fetch, bool]:
         """The fetch to wait for, and whether it is new. The caller must `finish` a new one."""
@@ -76,6 +81,7 @@ class Store:
             if kept := self.get(key):
                 fetch.set_result(kept)
                 return fetch, False
+            fetch.rejected = last.rejected if (last := self._kept.get(key)) else None
             self._fetches[key] = fetch
             return fetch, True
 
@@ -84,15 +90,15 @@ class Store:
             if self._fetches.get(key) is fetch:
                 del self._fetches[key]
             if isinstance(outcome, Kept):
-                self._kept.pop(key, None)
-                self._kept[key] = outcome
-                self._trim()
+                self._keep(key, outcome)
         if isinstance(outcome, Exception):
             fetch.set_exception(outcome)
         else:
             fetch.set_result(outcome)
 
-    def _trim(self) -> None:
+    def _keep(self, key: Hashable, new: Kept) -> None:
         now, kept = time.time(), self._kept
+        kept.pop(key, None)
+        kept[key] = new
         while kept and (len(kept) > MOST_TOKENS or next(iter(kept.values())).until <= now):
             kept.popitem(last=False)

@@ -3,13 +3,14 @@
 import asyncio
 import inspect
 import threading
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
 from otel_identity.apis.store import Fetch, Kept, Store, key_of, to_keep
-from otel_identity.apis.token import ApiToken, TokenSourceError, problem_with
+from otel_identity.apis.token import ApiToken, TokenSourceError, fingerprint, problem_with
 from otel_identity.errors import ConnectionRequiredError
 from otel_identity.identity import Identity
 from otel_identity.tokens import loops
@@ -24,6 +25,7 @@ class BuiltInSource:
 
 Found = str | ApiToken | None
 Source = BuiltInSource | Callable[..., Found | Awaitable[Found]]
+_inside: ContextVar[tuple[Fetch, ...]] = ContextVar("otel_identity_fetches", default=())
 
 
 class Supply:
@@ -43,54 +45,61 @@ class Supply:
             fetch, is_ours = self._join(user, rejected)
             if not is_ours and fetch.thread == threading.get_ident() and not fetch.done():
                 fetch, is_ours = Fetch(), True  # Waiting would stop the loop that runs that fetch.
+                fetch.rejected = rejected
             if is_ours:
-                self._fetch_sync(fetch, user, rejected)
-            if kept := fetch.result():
+                with self._fetching(fetch, user) as done:
+                    done(self._ask_sync(user, fetch.rejected))
+            if kept := _usable(fetch, rejected):
                 return kept, is_ours
 
     async def get(self, user: Identity, rejected: str | None) -> tuple[Kept, bool]:
         while True:
             fetch, is_ours = self._join(user, rejected)
             if is_ours:
-                await self._fetch(fetch, user, rejected)
+                fetch.thread, ask = threading.get_ident(), partial(self._ask, user, fetch.rejected)
+                with self._fetching(fetch, user) as done:
+                    done(await (ask() if self._is_async else loops.call(ask)))
             with suppress(Exception):  # Only some loops raise it here.
                 await loops.wait_for(fetch)
-            if kept := fetch.result():
+            if kept := _usable(fetch, rejected):
                 return kept, is_ours
 
     def _join(self, user: Identity, rejected: str | None) -> tuple[Fetch, bool]:
         if rejected:
             self.store.drop(key_of(user), rejected)
-        return self.store.join(key_of(user))
+        fetch, is_ours = self.store.join(key_of(user))
+        if fetch in _inside.get() and not fetch.done():
+            raise TokenSourceError(
+                f"The source of {self._api} has made a call that needs the token which it is "
+                "fetching. Pass auth=None to that call, or use another client."
+            )
+        return fetch, is_ours
 
-    def _fetch_sync(self, fetch: Fetch, user: Identity, rejected: str | None) -> None:
-        outcome: Kept | Exception | None = None
+    @contextmanager
+    def _fetching(self, fetch: Fetch, user: Identity) -> Iterator[Callable[[Any], None]]:
+        """However the block ends, those who wait for `fetch` learn of it."""
+        outcomes: list[Kept | Exception | None] = [None]
+        outer = _inside.get()
+        _inside.set((*outer, fetch))
         try:
-            found = self._ask(user, rejected)
-            if inspect.isawaitable(found):  # In a thread, as this one may have a loop already.
-                found = loops.in_thread(partial(asyncio.run, _awaited(found))).result()
-            outcome = self._checked(found)
+            yield lambda found: outcomes.append(self._checked(found))
         except Exception as error:
-            outcome = error
+            outcomes.append(error)
         finally:
-            found = None  # An error tracker may record this frame.
-            self.store.finish(key_of(user), fetch, outcome)
-
-    async def _fetch(self, fetch: Fetch, user: Identity, rejected: str | None) -> None:
-        fetch.thread, ask = threading.get_ident(), partial(self._ask, user, rejected)
-        outcome: Kept | Exception | None = None
-        try:
-            outcome = self._checked(await (ask() if self._is_async else loops.call(ask)))
-        except Exception as error:
-            outcome = error
-        finally:
-            self.store.finish(key_of(user), fetch, outcome)
+            _inside.set(outer)
+            self.store.finish(key_of(user), fetch, outcomes[-1])
 
     def _ask(self, user: Identity, rejected: str | None) -> Any:
         source = self._source
         if isinstance(source, BuiltInSource):
             return source._fetch_token(self._api, user, rejected)
         return source(user, rejected=bool(rejected)) if self._takes_rejected else source(user)
+
+    def _ask_sync(self, user: Identity, rejected: str | None) -> Any:
+        if inspect.isawaitable(found := self._ask(user, rejected)):
+            # In another thread, as this one may have a loop already.
+            return loops.in_thread(partial(asyncio.run, _awaited(found))).result()
+        return found
 
     def _checked(self, found: Any) -> Kept | Exception:
         """It returns an error, whose traceback would otherwise hold what the source gave."""
@@ -100,6 +109,13 @@ class Supply:
         if problem := problem_with(found):
             return TokenSourceError(f"The source of {self._api} must give {problem}.")
         return to_keep(found)
+
+
+def _usable(fetch: Fetch, rejected: str | None) -> Kept | None:
+    """A fetch that began before the 401 may have brought the same token again."""
+    kept = fetch.result()
+    is_stale = kept and rejected and fetch.rejected != rejected == fingerprint(kept.token)
+    return None if is_stale else kept
 
 
 async def _awaited(answer: Awaitable[Any]) -> Any:

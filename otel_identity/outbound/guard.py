@@ -217,7 +217,8 @@ class Destination:
         if binding.bearer and binding.is_revoked():
             return None
         if (hosts := getattr(binding.bearer, "hosts", None)) is not None:
-            if hosts.matches(*self._address) and not self._downgraded:
+            origin = self._scheme, *self._address[:2]
+            if hosts.matches(*self._address) and self._route.stays_at(origin):
                 self._sent_token = True
                 return binding.bearer
         elif binding.bearer and config.passthrough_hosts.matches(*self._address):

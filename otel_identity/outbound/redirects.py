@@ -29,6 +29,13 @@ class Route(NamedTuple):
     left_passthrough: bool = False
     # Whether a token that the application wrote stays behind, unless the host is listed.
     listed_only: bool = False
+    redirected_by: frozenset[Origin] = frozenset()
+
+    def stays_at(self, origin: Origin) -> bool:
+        """Whether only this origin has redirected the call, if only from http to https."""
+        scheme, host, port = origin
+        upgraded = ("http", host, 80) if (scheme, port) == ("https", 443) else origin
+        return self.redirected_by <= {origin, upgraded}
 
     def and_then(self, other: "Route") -> "Route":
         if other is _DIRECT:
@@ -40,6 +47,7 @@ class Route(NamedTuple):
             self.steered_by | other.steered_by,
             self.left_passthrough or other.left_passthrough,
             self.listed_only or other.listed_only,
+            self.redirected_by | other.redirected_by,
         )
 
 
@@ -74,7 +82,7 @@ class Call:
     def note(self, origin: Origin, path: str, location: str) -> None:
         (scheme, host, port), config = origin, settings.current()
         if location:
-            self._add(LISTED_ONLY)
+            self._add(Route(listed_only=True, redirected_by=frozenset([origin])))
         if scheme in TLS_SCHEMES and _leads_to_plain(location):
             self._add(Route(left_tls=True))
         if location and config.requires_chain:

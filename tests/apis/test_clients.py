@@ -6,11 +6,13 @@ import pickle
 import secrets
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
+from functools import partial
 
 import httpx
 import httpx2
 import pytest
 import requests
+from starlette.responses import Response
 
 from otel_identity import (
     AuthRequiredError,
@@ -23,7 +25,7 @@ from otel_identity import (
 )
 from otel_identity.apis import ExternalApi, TokenSourceError
 from tests.support.deadline import DEADLINE
-from tests.support.servers import free_port
+from tests.support.servers import Recorder, free_port
 
 CLIENTS = ["httpx", "httpx async", "httpx2", "httpx2 async", "requests"]
 
@@ -162,3 +164,64 @@ def test_with_bearer_reaches_its_own_hosts_alone(server, start_api):
             httpx.get(server.url)
     assert (server.tokens, other.tokens) == (["theirs", "theirs", ""], [""])
     assert first.headers["vary"] == "*"
+
+
+def test_with_bearer_goes_nowhere_that_another_host_has_chosen(server, serve):
+    stranger = serve(Recorder(307, {"location": server.url}))
+    with user_session("dana"), with_bearer("theirs", hosts=[server.host]):
+        httpx.get(stranger, follow_redirects=True)
+        requests.get(stranger, timeout=DEADLINE)
+    assert server.tokens == ["", ""]
+
+
+async def test_a_post_that_has_worked_is_not_repeated(instrumented, connect, serve):
+    seen = []
+
+    async def api(scope, receive, send):
+        seen.append(scope["method"])
+        status = 303 if scope["method"] == "POST" else 401 if len(seen) == 2 else 200
+        await Response(status_code=status, headers={"location": "/order"})(scope, receive, send)
+
+    url = serve(api, lifespan="off")
+    post = await connect(ExternalApi("a", hosts=[url], source=giving("old", "new")))
+    with user_session("dana"):
+        assert (await post(url)).status_code == 200
+    assert seen == ["POST", "GET", "GET"]
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+async def test_a_hook_that_raises_on_a_401_leaves_no_dead_token(server, is_async):
+    async def check(response):
+        response.raise_for_status()
+
+    api = ExternalApi(
+        "a", hosts=[server.host], source=lambda _, rejected: "ok" if rejected else "bad"
+    )
+    hooks = {"response": [check if is_async else httpx.Response.raise_for_status]}
+    options = {"auth": api.httpx_auth(), "event_hooks": hooks}
+    async with httpx.AsyncClient(**options) as waiting:
+        with httpx.Client(**options) as plain, user_session("dana"):
+            get = waiting.get if is_async else partial(asyncio.to_thread, plain.get)
+            with pytest.raises(httpx.HTTPStatusError) as caught:
+                await get(server.url)
+            assert "authorization" not in caught.value.request.headers
+            assert (await get(server.url)).json()["token"] == "ok"
+
+
+def test_an_upload_that_cannot_be_rewound_is_not_sent_empty(server):
+    class Pipe(io.RawIOBase):
+        read = io.BytesIO(b"text").read
+
+    api = ExternalApi("a", hosts=[server.host], source=giving("bad"))
+    with user_session("dana"), pytest.raises(TokenSourceError, match="cannot be read twice"):
+        httpx.post(server.url, files={"f": Pipe()}, auth=api.httpx_auth())
+
+
+async def test_a_source_that_needs_its_own_token_fails_and_does_not_hang(server):
+    async def source(user):
+        return (await shared.get(server.url)).text
+
+    api = ExternalApi("a", hosts=[server.host], source=source)
+    async with httpx.AsyncClient(auth=api.httpx_auth()) as shared:
+        with user_session("dana"), pytest.raises(TokenSourceError, match="auth=None"):
+            await shared.get(server.url)

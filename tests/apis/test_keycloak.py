@@ -94,7 +94,7 @@ def test_a_tool_and_a_job_get_their_token_from_the_broker(realm, redis, tmp_path
     for name, port in ports.items():
         mesh.add(name, f"127.0.0.1:{port}")
     urls = {name: f"http://127.0.0.1:{port}" for name, port in ports.items()}
-    shared = {**realm.env, "BROKER_URL": urls["broker"], "CLIENT_SECRET": ""}
+    shared = {**realm.env, "TOKEN_BROKER_URL": urls["broker"], "CLIENT_SECRET": ""}
     secret = {"GRANT_KEY_FILE": str(key_file), "CLIENT_SECRET": PASSWORD, "REVOKED": str(folder)}
 
     def start(name, *options, **env):
@@ -112,7 +112,7 @@ def test_a_tool_and_a_job_get_their_token_from_the_broker(realm, redis, tmp_path
     with ExitStack() as stack, mesh.acting_as("front"), make_app(redis.url) as jobs:
         jobs.backend.on_task_call = jobs.backend.add_pending_result = lambda *_, **__: None
         with user_session("bob", scopes=["orders:read"]):
-            job = jobs.send_task("whoami").id
+            job = jobs.send_task("ask_api").id
         broker = start("broker", "--factory", **secret)
         celery = [sys.executable, "-m", "celery", "--app", f"{APP}:jobs", "worker", "-c", "1"]
         env = mesh.env("worker", **shared, REDIS_URL=redis.url)

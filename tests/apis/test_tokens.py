@@ -40,6 +40,7 @@ def test_a_token_is_for_one_owner_one_session_and_one_set_of_rights():
     api, ids = counting(), {"user_id": "dana", "session_id": "s1"}
     changes = [{}, {"user_id": "kim"}, {"session_id": "s2"}, {"tenant_id": "acme"}]
     changes += [{"acting_user_id": "sam"}, {"scopes": ["a"]}, {"roles": ["a"]}]
+    changes += [{"type": "service"}, {"attrs": {"account": "b"}}]
     for _ in range(2):
         for number, change in enumerate(changes, 1):
             with user_session(**ids | change):

@@ -54,4 +54,4 @@ agent = AuthMiddleware(app_with(relay=relay, ask=ask_directly))
 tools = FastMCP("tools", middleware=[AuthSessionMiddleware()], tools=[whoami]).http_app()
 if "REDIS_URL" in os.environ:
     jobs = make_app(os.environ["REDIS_URL"])
-    jobs.task(whoami, name="whoami")
+    jobs.task(whoami, name="ask_api")

@@ -4,6 +4,7 @@ The token goes on a copy of the request, which no response or error leads back t
 """
 
 import importlib
+import sys
 from collections.abc import AsyncGenerator, Generator
 from contextlib import suppress
 from functools import cache
@@ -41,9 +42,15 @@ class _Flows:
         if _must_be_kept(request):
             request.read()
         for is_last in (False, True):
-            with _Attempt(request, token) as attempt:
-                if not attempt.was_rejected((yield attempt.request)):
-                    return
+            signed, response = _with_token(request, token), None
+            with suppress(GeneratorExit):
+                response = yield signed
+            if response is None:
+                self._clean_up_after(sys.exception(), signed, token)
+                return
+            if not _was_rejected(response, signed, request):
+                return
+            request = response.request  # After a redirect, only the last request is repeated.
             self._check_may_retry(request, token, is_last=is_last)
             token = api._fetched_sync(rejected=token)
 
@@ -56,11 +63,27 @@ class _Flows:
         if _must_be_kept(request):
             await request.aread()
         for is_last in (False, True):
-            with _Attempt(request, token) as attempt:
-                if not attempt.was_rejected((yield attempt.request)):
-                    return
+            signed, response = _with_token(request, token), None
+            with suppress(GeneratorExit):
+                response = yield signed
+            if response is None:
+                self._clean_up_after(sys.exception(), signed, token)
+                return
+            if not _was_rejected(response, signed, request):
+                return
+            request = response.request  # After a redirect, only the last request is repeated.
             self._check_may_retry(request, token, is_last=is_last)
             token = await api._fetched(rejected=token)
+
+    def _clean_up_after(self, error: BaseException | None, signed: Any, token: str) -> None:
+        """The client closes the flow while its exception, or a hook's, is on its way out."""
+        sent, status = signed, getattr(getattr(error, "response", None), "status_code", None)
+        with suppress(AttributeError, RuntimeError):
+            sent = error.request  # type: ignore[union-attr]
+        if status == 401 and "authorization" in sent.headers:
+            self._api._drop(token)
+        for each in (signed, sent):
+            each.headers.pop("authorization", None)
 
     def _is_for(self, url: Any) -> bool:
         scheme = url.scheme
@@ -74,30 +97,22 @@ class _Flows:
             raise cannot_send_again(self._api.name)
 
 
-class _Attempt:
-    def __init__(self, original: Any, token: str) -> None:
-        self._original, self._was_answered = original, False
-        self.request = _copy(original)
-        for name, value in headers_with(token, original.headers):
-            self.request.headers[name] = value
+def _with_token(request: Any, token: str) -> Any:
+    signed = _copy(request)
+    for name, value in headers_with(token, request.headers):
+        signed.headers[name] = value
+    return signed
 
-    def __enter__(self) -> "_Attempt":
-        return self
 
-    def __exit__(self, *_error: object) -> None:
-        if not self._was_answered:  # The client's exception has this request.
-            self.request.headers.pop("authorization", None)
-
-    def was_rejected(self, response: Any) -> bool:
-        """The client drops the token at a redirect to another origin, whose 401 is not about it."""
-        self._was_answered = True
-        is_rejected = response.status_code == 401 and "authorization" in response.request.headers
-        for each in (*response.history, response):
-            is_first = each.request is self.request
-            each.request = self._original if is_first else _without_token(each.request)
-        if response.next_request is not None:
-            response.next_request.headers.pop("authorization", None)
-        return is_rejected
+def _was_rejected(response: Any, signed: Any, original: Any) -> bool:
+    """It also takes the token out of all that `response` leads to."""
+    # The client drops the token at a redirect to another origin, whose 401 is not about it.
+    is_rejected = response.status_code == 401 and "authorization" in response.request.headers
+    for each in (*response.history, response):
+        each.request = original if each.request is signed else _without_token(each.request)
+    if response.next_request is not None:
+        response.next_request.headers.pop("authorization", None)
+    return is_rejected
 
 
 def _copy(request: Any) -> Any:
@@ -114,7 +129,11 @@ def _without_token(request: Any) -> Any:
 
 
 def _can_be_sent_again(request: Any) -> bool:
-    return type(request.stream).__name__ in ("ByteStream", "MultipartStream")
+    kind = type(request.stream).__name__
+    if kind == "MultipartStream":  # It rewinds its files, and says nothing if it cannot.
+        files = (getattr(each, "file", b"") for each in request.stream.fields)
+        return all(isinstance(f, str | bytes) or getattr(f, "seekable", bool)() for f in files)
+    return kind == "ByteStream"
 
 
 def _must_be_kept(request: Any) -> bool:

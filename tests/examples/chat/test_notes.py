@@ -19,6 +19,7 @@ from tests.support import servers
         ("List my notes", None, "list_notes"),
         ("What did I write in my notes?", None, "list_notes"),
         ("Show my last note", None, "list_notes"),
+        ("Could you give me my last note", None, "list_notes"),
         ("notes", None, "list_notes"),
         ("Show my contacts", None, "list_contacts"),
         ("Hello: there", None, None),

@@ -11,7 +11,7 @@ TRACER, API, CLOSED = sys.argv[1:]
 if TRACER == "sentry":
     import sentry_sdk
 
-    sentry_sdk.init(traces_sample_rate=1, send_default_pii=True)
+    sentry_sdk.init(traces_sample_rate=1)
     report, flush, observe = sentry_sdk.capture_exception, sentry_sdk.flush, lambda work: work
 elif TRACER == "langfuse":
     from langfuse import get_client, observe
