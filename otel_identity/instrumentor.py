@@ -5,8 +5,9 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from otel_identity import forks, hooks, notices, settings
+from otel_identity import forks, notices, settings
 from otel_identity.identity import Identity
+from otel_identity.telemetry import floods
 from otel_identity.tokens.delegation import services
 from otel_identity.tokens.keyring import forget_fetched_keys, own_keyring
 from otel_identity.wire.propagator import AroundPropagator
@@ -83,6 +84,7 @@ def uninstrument() -> None:
         if isinstance(propagator := propagate.get_global_textmap(), AroundPropagator):
             propagate.set_global_textmap(propagator.inner)
         provider.uninstall()
+        floods.stop_limiting()
         settings.install(None)
         _arguments.clear()
         forget_fetched_keys()
@@ -121,6 +123,7 @@ def install(service_name: str | None, *, by_launcher: bool) -> None:
     from otel_identity.telemetry import provider
 
     provider.install(service_name)
+    floods.limit()
     if not isinstance(propagator := propagate.get_global_textmap(), AroundPropagator):
         propagate.set_global_textmap(AroundPropagator(propagator))
     patcher.start(settings.current().skip, by_launcher=by_launcher)
@@ -131,11 +134,4 @@ def _new_lock() -> None:
     _lock = threading.RLock()
 
 
-def _load_catalog() -> None:
-    from otel_identity.integrations import _catalog
-
-    _catalog.install()
-
-
 forks.in_child(_new_lock)
-hooks.unloaded["otel_identity"] = _load_catalog  # when a hook is first asked

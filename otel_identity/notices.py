@@ -4,34 +4,48 @@ import logging
 import math
 import threading
 import time
+from collections import Counter
 
 from otel_identity import forks
 
 logger = logging.getLogger("otel_identity")
 
-_MOST_TOPICS = 1024
+_MOST_TOPICS = 100  # for each message
+_topics_of = Counter[str]()
 _quiet_until: dict[str, float] = {}
 _lock = threading.Lock()
 
 
-def warn(topic: str, message: str, *args: object, every: float = 60) -> None:
-    """Log at most one line on `topic` in `every` seconds. Topics come from a fixed set."""
+def is_due(topic: str, every: float = 60) -> bool:
+    """True at most once in `every` seconds. Topics come from a fixed set."""
     now = time.monotonic()
     if now < _quiet_until.get(topic, -math.inf):
-        return
+        return False
     with _lock:
         if now < _quiet_until.get(topic, -math.inf):
-            return
+            return False
         _quiet_until[topic] = now + every
-    logger.warning(message, *args)
+    return True
+
+
+def warn(topic: str, message: str, *args: object, every: float = 60) -> None:
+    """Log at most one line on `topic` in `every` seconds."""
+    if is_due(topic, every):
+        logger.warning(message, *args)
 
 
 def warn_once(topic: str, message: str, *args: object) -> None:
-    """Log one line on `topic`, ever. Topics may be endless, so past a bound they share a limit."""
-    if topic in _quiet_until or len(_quiet_until) < _MOST_TOPICS:
+    """Log one line on `topic`, ever.
+
+    Topics may be endless. Past a bound, those with this message share one line a minute.
+    """
+    if topic in _quiet_until:
+        return
+    if _topics_of[message] < _MOST_TOPICS:
+        _topics_of[message] += 1
         warn(topic, message, *args, every=math.inf)
     else:
-        warn("overflow", message, *args)
+        warn(f"overflow {message}", message, *args)
 
 
 def has_said(topic: str) -> bool:
@@ -40,6 +54,7 @@ def has_said(topic: str) -> bool:
 
 def reset() -> None:
     _quiet_until.clear()
+    _topics_of.clear()
 
 
 def _new_lock() -> None:

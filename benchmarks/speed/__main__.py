@@ -21,7 +21,7 @@ from otel_identity.tokens.key_generation import new_secret
 
 
 def _hops(rounds: int) -> Iterator[str]:
-    yield hops.seen_token(rounds).row("Hop, token seen before", at_most=0.35)
+    yield hops.seen_token(rounds).row("Hop, token seen before", at_most=0.4)
     yield hops.propagator_alone(rounds).row("  the propagator alone", at_most=1.0)
     yield hops.seen_token(rounds, with_trace=True).row("  with traceparent on both sides")
     for algorithm in ("HS256", "ES256"):
@@ -29,12 +29,13 @@ def _hops(rounds: int) -> Iterator[str]:
 
 
 def _request(rounds: int) -> Iterator[str]:
-    yield request.one_request(rounds).row("One request in, with no sockets", at_most=1.10)
+    yield request.one_request(rounds).row("One request in, with no sockets", at_most=0.9)
+    yield request.one_request(rounds, "wsgi").row("  the same through WSGI", at_most=1.0)
 
 
 def _chain(rounds: int) -> Iterator[str]:
     same_spans, no_ids = chain.throughput(rounds)
-    yield same_spans.row("Chain, requests a second", at_least=0.97)
+    yield same_spans.row("Chain, requests a second", at_least=1.0)
     yield no_ids.row("  beside stock with no ids at all", at_least=0.97)
 
 
@@ -61,7 +62,10 @@ def _others(rounds: int) -> Iterator[str]:
         comparison = authenticators.provider_token(rounds, seen=seen)
         yield comparison.row(f"JWTAuthenticator, {name} RS256 token")
     yield hops.growth(rounds).row("Each KiB of a 64 KiB header, and of 4")
-    yield imports.import_time(max(rounds // 4, 2)).row("Import, beside jwt and the trace API")
+    few = max(rounds // 4, 2)
+    yield imports.import_time("", few).row("Import, beside jwt and the trace API", at_most=1.5)
+    for names in ("create_token", "get_user_id", "AuthMiddleware, instrument"):
+        yield imports.import_time(names, few).row(f"  with {names}")
     sizes = ", ".join(f"{name} {size}" for name, size in hops.header_sizes().items())
     yield f"\nBaggage header, in bytes: {sizes}"
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from multiprocessing import get_context
+from wsgiref.util import setup_testing_defaults
 
 from benchmarks.speed import service
 from benchmarks.speed.hops import SESSION, TRACEPARENT, USER
@@ -15,19 +16,23 @@ from otel_identity import create_token
 _REQUESTS_A_TURN, _TURNS_A_ROUND = 50, 10
 
 
-def one_request(rounds: int) -> Comparison:
+def one_request(rounds: int, protocol: str = "asgi") -> Comparison:
     spawn = get_context("spawn")
     with ProcessPoolExecutor(1, spawn) as ours, ProcessPoolExecutor(1, spawn) as stock:
         return compare(
-            lambda: ours.submit(serve, "ours", _REQUESTS_A_TURN).result(120),
-            lambda: stock.submit(serve, "stock", _REQUESTS_A_TURN).result(120),
+            lambda: ours.submit(serve, "ours", _REQUESTS_A_TURN, protocol).result(120),
+            lambda: stock.submit(serve, "stock", _REQUESTS_A_TURN, protocol).result(120),
             rounds * _TURNS_A_ROUND,
         )
 
 
-def serve(side: str, requests: int) -> float:
+def serve(side: str, requests: int, protocol: str = "asgi") -> float:
     """Call one side's last service directly. Returns the seconds for each request."""
-    app, headers, run = _prepare(side)
+    return (_serve_asgi if protocol == "asgi" else _serve_wsgi)(side, requests)
+
+
+def _serve_asgi(side: str, requests: int) -> float:
+    app, headers, run = getattr(service, f"{side}_back"), _headers(side), _runner()
     bodies = []
 
     async def receive() -> dict[str, object]:
@@ -48,10 +53,29 @@ def serve(side: str, requests: int) -> float:
     return seconds
 
 
+def _serve_wsgi(side: str, requests: int) -> float:
+    app, bodies = getattr(service, f"{side}_wsgi"), []
+    environ = {f"HTTP_{name.decode().upper()}": value.decode() for name, value in _headers(side)}
+    environ["RAW_URI"] = "/"  # as gunicorn sets it
+    setup_testing_defaults(environ)
+    start = time.perf_counter()
+    for _ in range(requests):
+        body = app(environ.copy(), lambda status, headers: None)
+        bodies.extend(body)
+        getattr(body, "close", bool)()
+    seconds = (time.perf_counter() - start) / requests
+    assert bodies == [USER.encode()] * requests
+    return seconds
+
+
 @cache
-def _prepare(side: str) -> tuple[Callable, list[tuple[bytes, bytes]], Callable]:
+def _headers(side: str) -> list[tuple[bytes, bytes]]:
     signed = f"identity.jwt={create_token(USER, SESSION)}"
     baggage = signed if side == "ours" else f"user.id={USER},session.id={SESSION}"
     given = {"host": "back", "traceparent": TRACEPARENT, "baggage": baggage}
-    headers = [(name.encode(), value.encode()) for name, value in given.items()]
-    return getattr(service, f"{side}_back"), headers, asyncio.Runner().run
+    return [(name.encode(), value.encode()) for name, value in given.items()]
+
+
+@cache
+def _runner() -> Callable:
+    return asyncio.Runner().run

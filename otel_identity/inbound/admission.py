@@ -1,7 +1,5 @@
 """Let a request in. ASGI, WSGI, gRPC, MCP and `caller_from` all take this one step."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from typing import Self
 
 from opentelemetry.context import Context
@@ -45,23 +43,16 @@ class Admission:
                 logs.label_error(error, self.request.binding)
             self._finish()
         finally:
-            with suppress(ValueError):  # An abandoned generator is closed in another context.
+            try:
                 last_responses.current.reset(self._reset)
+            except ValueError:
+                pass  # An abandoned generator is closed in another context.
             self._block.__exit__(kind)
 
-    @contextmanager
-    def turn(self) -> Iterator[None]:
+    @property
+    def turn(self) -> "_Turn":
         """In place of `with`, for a request that runs in separate steps. Call `end` last."""
-        reset = last_responses.current.set(self._responses)
-        try:
-            with self._block.turn():
-                yield
-        except Exception as error:
-            self.request.failed(error)
-            logs.label_error(error, self.request.binding)
-            raise
-        finally:
-            last_responses.current.reset(reset)
+        return _Turn(self)
 
     def end(self) -> None:
         self._finish()
@@ -71,6 +62,25 @@ class Admission:
         self.request.advance(OVER)
         self.request.report()
         self.request.end_audit()
+
+
+class _Turn:
+    def __init__(self, admission: Admission) -> None:
+        self._admission = admission
+
+    def __enter__(self) -> None:
+        self._reset = last_responses.current.set(self._admission._responses)
+        self._admission._block.resume()
+
+    def __exit__(self, _kind: object, error: object, _traceback: object) -> None:
+        request = self._admission.request
+        try:
+            if isinstance(error, Exception):
+                request.failed(error)
+                logs.label_error(error, request.binding)
+            self._admission._block.pause()
+        finally:
+            last_responses.current.reset(self._reset)
 
 
 def rejection(verdict: Binding, policy: Policy, *, require_auth: bool) -> RefusalError | None:

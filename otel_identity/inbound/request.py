@@ -54,6 +54,7 @@ class Request:
     outer_span: trace.Span = trace.INVALID_SPAN
     gates: tuple[Gate, ...] = ()  # of the middlewares that it has reached, outermost first
     instead: Binding | None = None  # whom an enclosing request has bound in the caller's place
+    route: str | None = None  # where a framework does not leave it in the scope
     audit: Entry | None = None
     part_of: "Request | None" = None  # the same request, as a layer further out has seen it
     _outer_user: BoundUser | None = None

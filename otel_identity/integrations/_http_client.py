@@ -6,6 +6,7 @@ A connection that the application drives itself is left alone.
 
 import re
 from collections.abc import Callable, Iterable
+from http.client import HTTPConnection
 from typing import Any
 
 from otel_identity import notices
@@ -30,7 +31,14 @@ class GuardedSend:
     """`locate` is asked when the head is sent, as only then is a tunnel's host known."""
 
     def __init__(self, connection: Any, locate: Callable[[], Destination]) -> None:
-        self._connection, self._locate = connection, locate
+        # A recorder's stand-in holds the connection that it records from. Guarding that one
+        # keeps the token out of the recording.
+        inner = (each for each in vars(connection).values() if isinstance(each, HTTPConnection))
+        real: Any = next(inner, connection)
+        self._is_recorded = real is not connection
+        connection = real
+        self._connection: Any = connection
+        self._locate = locate
         self._exchange: Exchange | None = None
         self._is_chunked = False
         self._own, self._send = vars(connection).get("send"), connection.send
@@ -62,7 +70,7 @@ class GuardedSend:
                     if name in headers:
                         del headers[name]
                     headers[name] = value
-        elif (binding := current_binding()) and binding.identity:
+        elif not self._is_recorded and (binding := current_binding()) and binding.identity:
             kind = type(self._connection)
             name = f"{kind.__module__}.{kind.__qualname__}"
             notices.warn_once(f"unguarded {name}", _UNGUARDED, name)

@@ -4,6 +4,7 @@ Flask's hooks cannot replace these patches. Request hooks must be added to each 
 cannot answer an exception, and none comes between the hooks and the view.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +34,17 @@ def _answer_refusals(handle: Callable[[Any, Exception], Any]) -> Callable[[Any, 
                 return response
         status, body, challenge = request.denial(refusal)
         return body, status, {"www-authenticate": challenge}
+
+    return wrapper
+
+
+def _note_route(finalize: Callable[..., Any]) -> Callable[..., Any]:
+    adopting = adopt_bound_user(finalize)
+
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if (request := current_request()) and (rule := sys.modules["flask"].request.url_rule):
+            request.route = rule.rule
+        return adopting(*args, **kwargs)
 
     return wrapper
 
@@ -71,7 +83,7 @@ INTEGRATIONS = [
         patches=[
             Patch("flask.app:Flask.__call__", wrap_application, protects="security"),
             Patch("flask.app:Flask.dispatch_request", adopt_bound_user, protects="propagation"),
-            Patch("flask.app:Flask.finalize_request", adopt_bound_user, protects="propagation"),
+            Patch("flask.app:Flask.finalize_request", _note_route, protects="propagation"),
             Patch(
                 "flask.app:Flask.handle_user_exception", _answer_refusals, protects="propagation"
             ),

@@ -12,7 +12,7 @@ from otel_identity.telemetry.redaction import without_credentials
 _STABLE, _CONTRIB = ">=1.30,<1.47", ">=0.51,<0.68"
 
 
-# These two import late, because a program that only makes tokens need not load the SDK.
+# These import late, because a program that only makes tokens need not load the SDK.
 def _allow_late_provider(set_provider: Callable[..., None]) -> Callable[..., None]:
     from otel_identity.telemetry.provider import allow_late_provider
 
@@ -23,6 +23,12 @@ def _keep_the_ids(start: Callable[..., None]) -> Callable[..., None]:
     from otel_identity.telemetry.spans import keep_the_ids
 
     return keep_the_ids(start)
+
+
+def _restore_the_ids(end: Callable[..., None]) -> Callable[..., None]:
+    from otel_identity.telemetry.spans import restore_the_ids
+
+    return restore_the_ids(end)
 
 
 INTEGRATIONS = [
@@ -63,8 +69,11 @@ INTEGRATIONS = [
         "span-start",
         distribution="opentelemetry-sdk",
         tested=_STABLE,
-        # Without it, a span could show a user whom the caller only claims to be.
-        patches=[Patch("opentelemetry.sdk.trace:Span.start", _keep_the_ids, protects="security")],
+        patches=[
+            # Without it, a span could show a user whom the caller only claims to be.
+            Patch("opentelemetry.sdk.trace:Span.start", _keep_the_ids, protects="security"),
+            Patch("opentelemetry.sdk.trace:Span.end", _restore_the_ids, protects="telemetry"),
+        ],
         doctor=Advice("tracer"),
     ),
     Integration(

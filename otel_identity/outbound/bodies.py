@@ -2,8 +2,8 @@
 
 import re
 
-# The second form is a form's.
-_TOKEN = re.compile(rb"(identity\.jwt(?:\.chain)?(?:=|%3[Dd]))((?:[\w.=~-]|%7[Ee])*)")
+# The second form is a form's. Without the `+`, matching keeps 100 bytes for each that it reads.
+_TOKEN = re.compile(rb"(identity\.jwt(?:\.chain)?(?:=|%3[Dd]))((?:[\w.=~-]++|%7[Ee])*+)")
 _NAME = b"identity.jwt="
 _LONGEST_NAME = len(b"identity.jwt.chain%3D")
 
@@ -18,10 +18,11 @@ class Blanker:
         # A file is read in blocks, which may end anywhere in the token or its name.
         text, start = self._before + chunk, len(self._before)
         self._before = text[-_LONGEST_NAME:]
-
-        def blank(match: re.Match[bytes]) -> bytes:
-            if match.end() == len(text):
+        blanked = None
+        for match in _TOKEN.finditer(text):
+            blanked = blanked or bytearray(text)
+            begin, end = match.span(2)
+            blanked[begin:end] = b"x" * (end - begin)
+            if end == len(text):
                 self._before = _NAME
-            return match[1] + b"x" * len(match[2])
-
-        return _TOKEN.sub(blank, text)[start:]
+        return chunk if blanked is None else bytes(memoryview(blanked)[start:])

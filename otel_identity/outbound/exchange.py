@@ -5,22 +5,15 @@ By then every tracer has added its headers, and no hook, request object or error
 
 import re
 from functools import partial
-from urllib.parse import unquote_to_bytes
 
-from otel_identity import notices
 from otel_identity.outbound import exporters, signed
 from otel_identity.outbound.bodies import Blanker
 from otel_identity.outbound.guard import Destination
 from otel_identity.outbound.tracing import with_trace
-from otel_identity.wire import baggage
 from otel_identity.wire.headers import RawHeaders
 
 END_OF_HEAD = b"\r\n\r\n"
 _END_OF_FIELD = re.compile(rb"\r\n(?![ \t])")  # A line that starts with a blank continues a field.
-_SIGNED = (
-    "A request to a listed host goes out without its user, because its signature covers the "
-    "baggage header. Leave that header out of the signature."
-)
 
 
 class Exchange:
@@ -47,16 +40,4 @@ class Exchange:
         for_application = partial(destination.applications_headers, honour_trusted_peer=True)
         if not signed.is_signed(line, given):
             return for_application(with_trace(given))
-        if not destination.is_listed:
-            return for_application(given) if _holds_token(given) else given
-        if signed.covers_baggage(line, given) and not _holds_token(given):
-            notices.warn_once("signed baggage", _SIGNED)
-            return given
-        return for_application(with_trace(given))
-
-
-def _holds_token(headers: RawHeaders) -> bool:
-    return any(
-        name.lower() == b"baggage" and baggage.MEMBER.encode() in unquote_to_bytes(value).lower()
-        for name, value in headers
-    )
+        return signed.headers(destination, line, given, for_application)

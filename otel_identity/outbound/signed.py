@@ -1,13 +1,23 @@
 """Recognise a request whose sender has signed it, and which a changed header could spoil."""
 
 import re
+from collections.abc import Callable
+from urllib.parse import unquote_to_bytes
 
+from otel_identity import notices
+from otel_identity.outbound.guard import Destination
+from otel_identity.outbound.tracing import with_trace
+from otel_identity.wire import baggage
 from otel_identity.wire.headers import RawHeaders
 
 # Any other scheme is taken for a signature: AWS4-HMAC-SHA256, SharedKey, OAuth, Hawk and so on.
 _UNSIGNED = re.compile(rb"(bearer|basic|token|api-?key) |\S*$", re.I)
 _IN_QUERY = re.compile(rb"[?&]([\w-]*signature|sig)=", re.I)
 _COVERS_BAGGAGE = re.compile(rb'headers=[^&,]*baggage|"baggage"', re.I)
+_SIGNED = (
+    "A request to a listed host goes out without its user, because its signature covers the "
+    "baggage header. Leave that header out of the signature."
+)
 
 
 def is_signed(request_line: bytes, headers: RawHeaders) -> bool:
@@ -25,3 +35,25 @@ def _signatures(headers: RawHeaders) -> list[bytes]:
         if b"signature" in name.lower()
         or (name.lower() == b"authorization" and not _UNSIGNED.match(value))
     ]
+
+
+def _holds_token(headers: RawHeaders) -> bool:
+    return any(
+        name.lower() == b"baggage" and baggage.MEMBER.encode() in unquote_to_bytes(value).lower()
+        for name, value in headers
+    )
+
+
+def headers(
+    destination: Destination,
+    request_line: bytes,
+    given: RawHeaders,
+    guard: Callable[[RawHeaders], RawHeaders],
+) -> RawHeaders:
+    """What a signed request may be sent with. Only our token would be worth spoiling it for."""
+    if not destination.is_listed:
+        return guard(given) if _holds_token(given) else given
+    if covers_baggage(request_line, given) and not _holds_token(given):
+        notices.warn_once("signed baggage", _SIGNED)
+        return given
+    return guard(with_trace(given))

@@ -72,6 +72,14 @@ def restore(token: Any) -> None:
         runtime.detach(token)
 
 
+def detach(token: Any) -> None:
+    """`restore`, for a block that the garbage collector may close in another context."""
+    try:
+        restore(token)
+    except ValueError:
+        return
+
+
 def complete() -> Any:
     """The runtime context. Another tracer's is first made to keep our key."""
     runtime = context._RUNTIME_CONTEXT

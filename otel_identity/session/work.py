@@ -178,18 +178,24 @@ class Block:
             work.state = State.ABANDONED
         self.end()
 
-    @contextmanager
-    def turn(self) -> Iterator[None]:
-        """In place of `with`, for work that has the context only now and then. Call `end` last."""
+    def resume(self) -> None:
+        """With `pause` and `end`, in place of `with`: for work that runs in separate steps."""
         if self._between_turns is None:
             self.__enter__()
         else:
             self._token = runtime.attach(self._between_turns)
+
+    def pause(self) -> None:
+        self._between_turns = get_current()
+        runtime.restore(self._token)
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        self.resume()
         try:
             yield
         finally:
-            self._between_turns = get_current()
-            runtime.restore(self._token)
+            self.pause()
 
     def end(self) -> None:
         work = self._work

@@ -1,15 +1,34 @@
-"""The OTLP exporter that the environment asks for."""
+"""The exporters that the environment asks for."""
 
 import os
+from importlib.metadata import entry_points
 
 from opentelemetry.sdk.trace.export import SpanExporter
 
-from otel_identity import notices
+from otel_identity import notices, settings
 
 
-def from_environment() -> SpanExporter | None:
-    if not _setting("ENDPOINT") or os.getenv("OTEL_TRACES_EXPORTER", "").strip().lower() == "none":
-        return None
+def from_environment() -> list[SpanExporter]:
+    """Those that OTEL_TRACES_EXPORTER names. If it is not set, OTLP where there is an endpoint."""
+    names = settings.split(os.getenv("OTEL_TRACES_EXPORTER", "").lower())
+    if not names:
+        return [_otlp()] if _setting("ENDPOINT") else []
+    found = (_named(name) for name in dict.fromkeys(names) if name != "none")
+    return [each for each in found if each is not None]
+
+
+def _named(name: str) -> SpanExporter | None:
+    if name == "otlp":
+        return _otlp()
+    for entry in entry_points(group="opentelemetry_traces_exporter", name=name):
+        exporter: SpanExporter = entry.load()()
+        return exporter
+    text = "OTEL_TRACES_EXPORTER names %r, but no such exporter is installed. It gets no spans."
+    notices.warn_once(f"exporter {name}", text, name)
+    return None
+
+
+def _otlp() -> SpanExporter:
     # Both are imported late: protobuf is slow to load.
     if _setting("PROTOCOL").lower() == "grpc":
         try:

@@ -5,6 +5,7 @@ from typing import Any
 
 from opentelemetry import trace
 from opentelemetry.sdk.resources import SERVICE_NAME, Resource
+from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor
 
 from otel_identity import notices
@@ -15,7 +16,7 @@ from otel_identity.telemetry.stand_in import StandIn
 
 # Called when the global provider is not built on OpenTelemetry's SDK.
 ON_FOREIGN_PROVIDER = Hook[Callable[[], None]]()
-# The providers that have the environment's OTLP exporter. A framework must not add it again.
+# The providers that have the environment's exporters. A framework must not add them again.
 exporting: list[trace.TracerProvider] = []
 
 _processor = IdentitySpanProcessor()
@@ -67,6 +68,14 @@ def allow_late_provider(set_provider: Callable[..., None]) -> Callable[..., None
 def join_again(provider: Any) -> None:
     """For a provider that has dropped its processors. One that we never joined is left alone."""
     if any(each is provider for each in _joined):
+        _add_processor(provider)
+
+
+def _add_processor(provider: Any) -> None:
+    if isinstance(provider, TracerProvider) and not isinstance(provider, StandIn):
+        # A subclass may take a new processor for the replacement of its own exporter.
+        TracerProvider.add_span_processor(provider, _processor)
+    else:
         provider.add_span_processor(_processor)
 
 
@@ -75,7 +84,7 @@ def _join(provider: trace.TracerProvider) -> None:
         return
     if hasattr(provider, "add_span_processor"):
         _joined.append(provider)
-        provider.add_span_processor(_processor)
+        _add_processor(provider)
     elif not isinstance(provider, trace.NoOpTracerProvider):
         notices.warn_once("provider", "The tracer provider takes no processors: spans get no ids.")
         for adapt in ON_FOREIGN_PROVIDER:
@@ -84,10 +93,14 @@ def _join(provider: trace.TracerProvider) -> None:
 
 def _make(service_name: str | None) -> StandIn:
     provider = StandIn(
-        resource=Resource.create({SERVICE_NAME: service_name} if service_name else {})
+        resource=Resource.create({SERVICE_NAME: service_name} if service_name else {}),
+        shutdown_on_exit=False,
     )
-    if (otlp := exporter.from_environment()) is not None:
-        provider.add_span_processor(BatchSpanProcessor(otlp))
+    shutdown.at_exit(provider.shutdown)
+    exporters = exporter.from_environment()
+    for each in exporters:
+        provider.add_span_processor(BatchSpanProcessor(each))
+    if exporters:
         exporting.append(provider)
         shutdown.flushes.append(provider.force_flush)
     return provider

@@ -56,3 +56,19 @@ def keep_the_ids(start: Callable[..., None]) -> Callable[..., None]:
                     span.set_attribute(name, value)
 
     return wrapper
+
+
+def restore_the_ids(end: Callable[..., None]) -> Callable[..., None]:
+    """A full span drops its oldest attributes, or in later releases its newest."""
+
+    def wrapper(span: Any, *args: Any, **kwargs: Any) -> None:
+        attributes = span._attributes
+        if attributes.dropped and span.is_recording():
+            ids = getattr(span, "_otel_identity_ids", {})
+            if missing := {name: value for name, value in ids.items() if name not in attributes}:
+                for name in [each for each in attributes if each not in ids][-len(missing) :]:
+                    del attributes[name]
+                span.set_attributes(missing)
+        end(span, *args, **kwargs)
+
+    return wrapper

@@ -38,6 +38,9 @@ def take_away(patch, module):
     if isinstance(patch, AttributePatch):
         owner.__init__, owner.__annotations__ = lambda self: None, {}
         return
+    for parent in getattr(owner, "__mro__", ())[1:]:
+        if getattr(vars(parent).get(name), "__isabstractmethod__", False):
+            delattr(parent, name)
     if isinstance(owner, type) and any(name in vars(each) for each in owner.__mro__[1:-1]):
         delattr(module, owner.__name__)  # It would inherit the method, which would then do.
     elif name in vars(owner):  # A class that the module only exports is changed already.

@@ -24,6 +24,8 @@ from otel_identity.wire.headers import is_event_stream
 ERROR_CLOSE_CODES = Hook[int]()
 
 _POLICY_VIOLATION = 1008
+# These leave the status open.
+_BEFORE_THE_RESPONSE = ("http.response.early_hint", "http.response.push", "http.response.debug")
 
 
 async def deny(scope: Scope, send: Send, refusal: RefusalError, *, is_open: bool = False) -> None:
@@ -46,10 +48,17 @@ async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> N
     held: list[Message] = []
     sent: str | None = None
     refusal: RefusalError | None = None
-    has_open_events = False
+    start: Message = {}
+    is_body_open = False
 
     async def watch(message: Message) -> None:
-        nonlocal sent, refusal, has_open_events
+        nonlocal sent, refusal, start, is_body_open
+        # The specification allows any iterable, which the layers around us would use up.
+        if not isinstance(message.get("headers", ()), list | tuple):
+            message = {**message, "headers": list(message["headers"] or ())}
+        if message["type"] in _BEFORE_THE_RESPONSE:
+            await send(message)
+            return
         # Frameworks send their 500 while they handle the exception. Some then raise it again.
         if not held and _reports_an_exception(message):
             refusal = as_refusal(sys.exception())
@@ -58,10 +67,9 @@ async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> N
             return
         sent = message["type"]
         if sent == "http.response.start":
-            message = {**message, "headers": list(message.get("headers") or ())}
-            has_open_events = is_event_stream(message["headers"]) and not message.get("trailers")
-        elif has_open_events:
-            has_open_events = sent == "http.response.body" and bool(message.get("more_body"))
+            is_body_open, start = True, message
+        elif is_body_open:
+            is_body_open = sent == "http.response.body" and bool(message.get("more_body"))
         if request.stage is OPEN and sent in RESPONSE_STARTS:
             request.notice(entered_with)
             request.advance(ANSWERING)
@@ -71,7 +79,7 @@ async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> N
         await app(scope, receive, watch)
     except Exception as error:
         refusal = as_refusal(error)
-        if refusal is not None and has_open_events:
+        if refusal is not None and is_body_open and _takes_an_event(start):
             request.denial(refusal)
             await send({"type": "http.response.body", "body": refusals.to_event(refusal)})
             return
@@ -83,6 +91,10 @@ async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> N
     if refusal is not None:
         request.notice(entered_with)
         await deny(scope, send, refusal, is_open=sent is not None)
+
+
+def _takes_an_event(start: Message) -> bool:
+    return is_event_stream(start.get("headers", ())) and not start.get("trailers")
 
 
 def _reports_an_exception(message: Message) -> bool:

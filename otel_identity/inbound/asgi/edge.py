@@ -81,6 +81,10 @@ def continues(scope: Scope, layer: object) -> Inbound | None:
 def claim_span(scope: Scope) -> None:
     """Tell the layers further in that the server span is taken care of."""
     scope[_TRACED] = scope[_SCOPE_KEY]
+    prevent_framework_span(scope)
+
+
+def prevent_framework_span(scope: Scope) -> None:
     for key, value in SPAN_MARKS:
         scope.setdefault(key, value)
 

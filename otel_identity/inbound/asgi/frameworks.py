@@ -54,7 +54,7 @@ def _with_caller(
     app: App = partial(run_or_deny, partial(call, layer))
     if needs_span is not None and needs_span(layer):
         app = vars(layer).get(_TRACED) or vars(layer).setdefault(
-            _TRACED, server_span.ServerSpan(app)
+            _TRACED, server_span.Traced(app, layer)
         )
     return edge.enter(layer, app, scope, receive, send, policy_inside(layer))
 

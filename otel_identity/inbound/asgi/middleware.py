@@ -23,7 +23,7 @@ from otel_identity.inbound.asgi.protocol import (
     route_paths,
     send_json,
 )
-from otel_identity.inbound.asgi.server_span import ServerSpan
+from otel_identity.inbound.asgi.server_span import Traced
 from otel_identity.inbound.gate import PUBLIC_HEADERS
 from otel_identity.inbound.middleware import Middleware
 from otel_identity.session import runtime
@@ -50,7 +50,7 @@ class AuthMiddleware(Middleware):
         self.app = app
         self._declaration = Declaration(self._schemes, self._gate.require_auth)
         self._root_path = _root_path_of(app)
-        self._span = ServerSpan(self._respond)
+        self._span = Traced(self._respond, app)
         self._traced = self._span if self._policy.trust_trace else self._in_a_new_trace
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

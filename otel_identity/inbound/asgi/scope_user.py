@@ -54,5 +54,17 @@ def publish(scope: Scope, identity: Identity | None) -> None:
 
 def refresh(scope: Scope, identity: Identity | None) -> None:
     """For a scope that may have passed AuthMiddleware as someone else."""
-    if _PUBLISHED in scope or isinstance(scope.get("user"), User):
+    if isinstance(user := scope.get("user"), User):
+        auth = scope.get("auth")
+        is_current = (
+            identity is not None
+            and isinstance(auth, Credentials)
+            and (
+                (user.identity, user._tenant_id, auth.scopes)
+                == (identity.user_id, identity.tenant_id, [*identity.scopes])
+            )
+        )
+        if not is_current:
+            publish(scope, identity)
+    elif _PUBLISHED in scope:
         publish(scope, identity)

@@ -1,53 +1,83 @@
-"""Exactly one server span for a request, whoever else would like to make one."""
+"""Exactly one server span for an ASGI request, whoever else would like to make one."""
 
 import inspect
 from collections.abc import Awaitable, Callable
-from functools import partial
 from typing import Any
 
 from opentelemetry import trace
-from opentelemetry.util.http import (
-    OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_SANITIZE_FIELDS,
-    get_custom_headers,
-    get_excluded_urls,
-)
 
 from otel_identity.inbound.asgi import edge
 from otel_identity.inbound.asgi.protocol import App, Message, Receive, Scope, Send
+from otel_identity.inbound.asgi.span_attributes import Describer
+from otel_identity.inbound.spans.server_span import ServerSpans
 from otel_identity.session import runtime
-from otel_identity.tokens import credential_headers
 
 
-class ServerSpan:
-    """Runs `app` inside a server span, unless the request has one already."""
+class Traced:
+    """Runs `app` inside a server span, unless the request has one already.
 
-    def __init__(self, app: App) -> None:
-        # Imported late: they import `propagate`, which imports us when OTEL_PROPAGATORS names us.
+    `behind` is the application itself, whose framework may have URLs to exclude.
+    """
+
+    def __init__(self, app: App, behind: object) -> None:
+        self._app = app
+        self._spans = ServerSpans("ASGI", behind, self._inside_stock_span)
+        self._spans.stock.tracer = _ServerTracer(self._spans.stock.tracer)
+        self._describer = Describer(self._spans.stock)
+
+    def __call__(self, scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
+        request, spans = edge.Inbound.of(scope), self._spans
+        if request is None or _has_span(scope, trace.get_current_span()) or spans.are_suppressed():
+            return self._app(scope, receive, send)
+        if spans.excluded.lists and spans.excluded.has(self._describer.url_of(scope)):
+            edge.prevent_framework_span(scope)
+            return self._app(scope, receive, send)
+        if scope["type"] == "http":
+            return self._in_span(request, scope, receive, send)
+        return self._in_stock_span(scope, receive, send)
+
+    async def _in_span(
+        self, request: edge.Inbound, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        edge.claim_span(scope)
+        span = self._spans.start(request, *self._describer.describe(scope, request.caller.by_name))
+        last_type, goes_on = "http.response.body", "more_body"
+
+        async def watch(message: Message) -> None:
+            nonlocal last_type, goes_on
+            if (kind := message["type"]) == "http.response.start":
+                headers = message.get("headers") or []
+                if added := span.responded(int(message["status"]), headers, _route(scope)):
+                    message = {**message, "headers": [*headers, *added]}
+                if message.get("trailers"):
+                    last_type, goes_on = "http.response.trailers", "more_trailers"
+            await send(message)
+            if kind == last_type and not message.get(goes_on):
+                span.end()
+
+        token = runtime.attach(span.context)
+        try:
+            await self._app(scope, receive, watch)
+        except Exception as error:
+            span.failed(error)
+            raise
+        finally:
+            span.finish(_route(scope))
+            runtime.detach(token)
+
+    async def _in_stock_span(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """For a WebSocket."""
         from opentelemetry import propagate
         from opentelemetry.instrumentation.asgi import OpenTelemetryMiddleware, asgi_getter
 
-        self._app = app
-        hidden = get_custom_headers(OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_SANITIZE_FIELDS)
-        stock = OpenTelemetryMiddleware(
-            self._inside_span,
-            excluded_urls=get_excluded_urls("ASGI"),
-            exclude_spans=["receive", "send"],
-            http_capture_headers_sanitize_fields=[*hidden, *credential_headers.names],
-        )
-        stock.tracer = _ServerTracer(stock.tracer)
-        # Beneath our own wrapper, which would only find that this request has been judged.
-        self._traced = partial(inspect.unwrap(OpenTelemetryMiddleware.__call__), stock)
-        self._extract: Callable[[Any], Any] = partial(propagate.extract, getter=asgi_getter)
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        span = trace.get_current_span()
-        if _has_span(scope, span):
-            await self._app(scope, receive, send)
-            return
         # Beneath an outer middleware's span, OpenTelemetry would not read the caller's baggage.
-        token = None if span is trace.INVALID_SPAN else runtime.attach(self._extract(scope))
+        token = None
+        if trace.get_current_span() is not trace.INVALID_SPAN:
+            token = runtime.attach(propagate.extract(dict(scope), getter=asgi_getter))
+        # Beneath our own wrapper, which would only find that this request has been judged.
+        call = inspect.unwrap(OpenTelemetryMiddleware.__call__)
         try:
-            await self._traced(scope, receive, send)
+            await call(self._spans.stock, scope, receive, send)
         except ValueError:
             if edge.has_claimed_span(scope):
                 raise
@@ -55,21 +85,16 @@ class ServerSpan:
             await self._app(scope, receive, send)
         finally:
             if token is not None:
-                runtime.restore(token)
+                runtime.detach(token)
 
-    async def _inside_span(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def _inside_stock_span(self, scope: Scope, receive: Receive, send: Send) -> None:
         edge.claim_span(scope)
-        span = trace.get_current_span()
+        await self._app(scope, receive, send)
 
-        async def name_by_route(message: Message) -> None:
-            if message["type"] == "http.response.start" and span.is_recording():
-                if route := getattr(scope.get("route"), "path_format", None):
-                    route = scope.get("root_path", "") + route
-                    span.update_name(f"{scope['method']} {route}")
-                    span.set_attribute("http.route", route)
-            await send(message)
 
-        await self._app(scope, receive, name_by_route)
+def _route(scope: Scope) -> str | None:
+    route: str | None = getattr(scope.get("route"), "path_format", None)
+    return route and scope.get("root_path", "") + route
 
 
 class _ServerTracer:

@@ -6,7 +6,6 @@ So the request is in that context only during the call, each read and the close.
 
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
 
 from opentelemetry.context import get_current
 
@@ -25,6 +24,7 @@ from otel_identity.inbound.request import (
     Request,
     current_request,
 )
+from otel_identity.inbound.spans.server_span import ServerSpan
 from otel_identity.inbound.wsgi import protocol
 from otel_identity.inbound.wsgi.protocol import App, Body, Environ, StartResponse
 from otel_identity.session.binding import ANONYMOUS, Binding
@@ -48,9 +48,7 @@ HEADER_COPIES = Hook[str]()
 class Inbound(Request):
     """A request, as its environ keeps it for each of our layers."""
 
-    def __init__(self, caller: Caller) -> None:
-        super().__init__(caller, hides_token=True)
-        self.at_end = ExitStack()
+    span: ServerSpan | None = None  # if one of our middlewares has made it
 
 
 def continues(environ: Environ, layer: object) -> Request | None:
@@ -97,7 +95,7 @@ def enter(
             context_with(None),
         )
     around = _around(environ) if earlier is None else None
-    request = environ[ENVIRON_KEY] = Inbound(_caller(environ, earlier, around))
+    request = environ[ENVIRON_KEY] = Inbound(_caller(environ, earlier, around), hides_token=True)
     reread(request, environ)
     if not policy.trust_trace:
         drop_trace(request, environ)
@@ -203,7 +201,7 @@ class _Response:
         self._request = request
         self._admission = admission
         self._chunks: Iterator[bytes] | None = None
-        self._has_events = False
+        self._headers: list[tuple[str, str]] = []
 
     def start(
         self, app: App, environ: Environ, start_response: StartResponse, policy: Policy
@@ -215,32 +213,33 @@ class _Response:
         ) -> object:
             request.advance(SENT)
             request.report()
-            self._has_events = is_event_stream(as_raw(headers))
+            self._headers = headers
             if request.audit:
                 is_whole = any(name.lower() == "content-length" for name, _ in headers)
                 request.responded(int(status[:3]), is_whole=is_whole)
             session_id = request.binding.session_id or ""
             if request.gates and SESSION_ID.fullmatch(session_id):
-                if all(name.lower() != "x-session-id" for name, _ in headers):
+                if "x-session-id" not in [name.lower() for name, _ in headers]:
                     headers = [*headers, ("x-session-id", session_id)]
             return start_response(status, headers, *args, **kw)
 
-        with ExitStack() as unless_it_streams:
-            unless_it_streams.callback(self._end)
-            with self._admission.turn():
+        streams = False
+        try:
+            with self._admission.turn:
                 waiting.run_blocking(self._admission.identify(policy))
                 self._body = body = app(environ, start)
             # A server can measure a list, and send a real file without reading it.
-            if type(body) in (list, tuple) or protocol.is_real_file(body, environ):
-                return body
-            unless_it_streams.pop_all()
-        return self
+            streams = not (type(body) in (list, tuple) or protocol.is_real_file(body, environ))
+            return self if streams else body
+        finally:
+            if not streams:
+                self._end()
 
     def __iter__(self) -> "_Response":
         return self
 
     def __next__(self) -> bytes:
-        with self._admission.turn():
+        with self._admission.turn:
             if self._chunks is None:
                 # A span that has ended may have taken the sign-in along.
                 attach_user(self._request.bound)
@@ -249,7 +248,10 @@ class _Response:
                 chunk = next(self._chunks, None)
             except Exception as error:
                 # Any other stream is cut, so that no client takes a part of it for the whole.
-                if not self._has_events or (refusal := as_refusal(error)) is None:
+                refusal = as_refusal(error)
+                if refusal is None or not is_event_stream(as_raw(self._headers)):
+                    if self._request.span:
+                        self._request.span.failed(error)
                     raise
                 self._request.denial(refusal)
                 chunk, self._chunks = refusals.to_event(refusal), iter(())
@@ -260,13 +262,15 @@ class _Response:
     def close(self) -> None:
         try:
             if self._request.stage is not OVER:
-                with self._admission.turn():
+                with self._admission.turn:
                     protocol.close(self._body)
         finally:
             self._end()
 
     def _end(self) -> None:
         try:
-            self._request.at_end.close()
+            if span := self._request.span:
+                self._request.span = None
+                span.finish()
         finally:
             self._admission.end()

@@ -1,5 +1,9 @@
 """The WSGI middleware."""
 
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
 from otel_identity.errors import RefusalError
 from otel_identity.inbound import apps, cors, new_trace
 from otel_identity.inbound.gate import PUBLIC_HEADERS
@@ -7,7 +11,7 @@ from otel_identity.inbound.middleware import Middleware
 from otel_identity.inbound.request import ENVIRON_KEY
 from otel_identity.inbound.wsgi import edge, protocol
 from otel_identity.inbound.wsgi.protocol import App, Body, Environ, StartResponse
-from otel_identity.inbound.wsgi.server_span import ServerSpan
+from otel_identity.inbound.wsgi.server_span import Traced
 from otel_identity.session import runtime
 from otel_identity.session.work import attach_user
 from otel_identity.tokens import waiting
@@ -21,7 +25,7 @@ class WSGIAuthMiddleware(Middleware):
 
     def _wrap(self, app: App) -> None:
         self.app = app
-        self._span = ServerSpan(self._respond)
+        self._span = Traced(app)
 
     def __call__(self, environ: Environ, start_response: StartResponse) -> Body:
         request = edge.continues(environ, self)
@@ -38,14 +42,23 @@ class WSGIAuthMiddleware(Middleware):
         request = environ[ENVIRON_KEY]
         if not self._policy.trust_trace:
             runtime.attach(new_trace.clean_context(request))
-        return self._span.run(request, environ, start_response)
+        elif self._span.has_instrumentation_behind:
+            # That makes the span, except for a request that never reaches it.
+            if (answer := self._decide(environ)) is None:
+                return edge.run_or_deny(self.app, environ, start_response)
+            return self._span.run(partial(self._send, answer), request, environ, start_response)
+        return self._span.run(self._respond, request, environ, start_response)
 
     def _respond(self, environ: Environ, start_response: StartResponse) -> Body:
-        request, method = environ[ENVIRON_KEY], environ.get("REQUEST_METHOD")
-        path, full_path = protocol.paths(environ)
-        answer = self._own_answer(request, method, [path], full_path)
-        if answer is None:
+        if (answer := self._decide(environ)) is None:
             return edge.run_or_deny(self.app, environ, start_response)
+        return self._send(answer, environ, start_response)
+
+    def _decide(self, environ: Environ) -> Mapping[str, Any] | RefusalError | None:
+        request, (path, full_path) = environ[ENVIRON_KEY], protocol.paths(environ)
+        return self._own_answer(request, environ.get("REQUEST_METHOD"), [path], full_path)
+
+    def _send(self, answer: object, environ: Environ, start_response: StartResponse) -> Body:
         if isinstance(answer, RefusalError):
             return self._reject(environ, start_response, answer)
         return protocol.send_json(environ, start_response, 200, answer, PUBLIC_HEADERS)

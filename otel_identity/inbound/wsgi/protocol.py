@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from http import HTTPStatus
 from typing import Any
 
@@ -15,22 +16,27 @@ App = Callable[[Environ, StartResponse], Body]
 
 def headers_in(environ: Environ) -> RawHeaders:
     return [
-        (
-            name.removeprefix("HTTP_").replace("_", "-").lower().encode(),
-            value.encode("latin-1", "replace"),
-        )
-        for name, value in environ.items()
-        if isinstance(value, str)
-        and (name.startswith("HTTP_") or (value and name in ("CONTENT_TYPE", "CONTENT_LENGTH")))
+        (name, value.encode("latin-1", "replace"))
+        for key, value in environ.items()
+        if (name := _header_name(key)) and isinstance(value, str) and (value or key[0] == "H")
     ]
+
+
+@lru_cache(maxsize=512)
+def _header_name(key: str) -> bytes | None:
+    """An empty CONTENT_TYPE or CONTENT_LENGTH stands for no header."""
+    if key.startswith("HTTP_") or key in ("CONTENT_TYPE", "CONTENT_LENGTH"):
+        return key.removeprefix("HTTP_").replace("_", "-").lower().encode()
+    return None
 
 
 def paths(environ: Environ) -> tuple[str, str]:
     """The path as the application's routes see it, and the whole of it."""
-    prefix, path = (
-        environ.get(name, "").encode("latin-1", "replace").decode(errors="replace")
-        for name in ("SCRIPT_NAME", "PATH_INFO")
-    )
+    prefix, path = environ.get("SCRIPT_NAME", ""), environ.get("PATH_INFO", "")
+    if not (prefix.isascii() and path.isascii()):
+        prefix, path = (
+            e.encode("latin-1", "replace").decode(errors="replace") for e in (prefix, path)
+        )
     # A prefix that ends in a slash takes the path's first one with it.
     return path if path.startswith("/") else f"/{path}", prefix + path
 

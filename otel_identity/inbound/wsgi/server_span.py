@@ -1,81 +1,67 @@
-"""A WSGI request's server span, with the attributes that OpenTelemetry gives an ASGI request's.
+"""A WSGI request's server span. It stays current, and open, until the response is closed."""
 
-Its WSGI instrumentation lags behind its other releases, and depending on it would hold those back.
-"""
-
+from collections.abc import Callable
 from typing import Any
 
 from opentelemetry import trace
-from opentelemetry.util.http import get_excluded_urls, sanitize_method
 
-from otel_identity.inbound.wsgi import protocol
+from otel_identity.forks import cached_property
+from otel_identity.hooks import Hook
+from otel_identity.inbound import apps
+from otel_identity.inbound.spans.server_span import ServerSpans
+from otel_identity.inbound.wsgi import protocol, span_attributes
 from otel_identity.inbound.wsgi.edge import Inbound
 from otel_identity.inbound.wsgi.protocol import App, Body, Environ, StartResponse
 from otel_identity.session import runtime
+from otel_identity.wire.headers import as_raw
 
-_tracer = trace.get_tracer("otel_identity")
+# Whether OpenTelemetry's instrumentation of this framework is on, where the layer does not show it.
+IS_INSTRUMENTED = Hook[Callable[[object], bool]]()
 
 
-class ServerSpan:
-    def __init__(self, app: App) -> None:
-        # Imported late: they import `propagate`, which imports us when OTEL_PROPAGATORS names us.
-        from opentelemetry import propagate
-        from opentelemetry.instrumentation import asgi
+class Traced:
+    def __init__(self, behind: App) -> None:
+        self._behind, self._spans = behind, ServerSpans("WSGI", behind)
 
-        self._app = app
-        self._propagate: Any = propagate
-        self._asgi: Any = asgi
-        self._excluded = get_excluded_urls("WSGI")
-        # Whichever attribute names OTEL_SEMCONV_STABILITY_OPT_IN asks for.
-        self._names = self._asgi.OpenTelemetryMiddleware(None)._sem_conv_opt_in_mode
+    @cached_property
+    def has_instrumentation_behind(self) -> bool:
+        """It cannot be made to stand down, and would add an internal span and metrics to ours."""
+        return any(map(_is_instrumented, apps.layers(self._behind)))
 
-    def run(self, request: Inbound, environ: Environ, start_response: StartResponse) -> Body:
-        """The span stays current, and open, until the response is closed."""
-        scope = _as_scope(environ, request)
-        if request.has_server_span(trace.get_current_span()) or self._is_excluded(scope):
-            return self._app(environ, start_response)
-        parent = self._propagate.extract(scope, getter=self._asgi.asgi_getter)
-        method = sanitize_method(scope["method"])
-        span = _tracer.start_span(
-            "HTTP" if method == "_OTHER" else f"{method} {scope['path']}",
-            parent,
-            trace.SpanKind.SERVER,
-            self._attributes(scope),
-        )
-        request.at_end.callback(span.end)
-        runtime.attach(trace.set_span_in_context(span, parent))
+    def run(
+        self, app: App, request: Inbound, environ: Environ, start_response: StartResponse
+    ) -> Body:
+        spans = self._spans
+        if request.has_server_span(trace.get_current_span()) or spans.are_suppressed():
+            return app(environ, start_response)
+        if spans.excluded.lists and self._is_excluded(environ):
+            return app(environ, start_response)
+        names = {"old": spans.has_old_names, "stable": spans.has_stable_names}
+        span = request.span = spans.start(request, *span_attributes.describe(environ, **names))
+        runtime.attach(span.context)
 
-        def start(status: str, *args: Any, **kwargs: Any) -> Any:
-            self._asgi.set_status_code(span, int(status[:3]), None, self._names)
-            return start_response(status, *args, **kwargs)
+        def start(status: str, headers: list[tuple[str, str]], *args: Any, **kwargs: Any) -> Any:
+            raw = as_raw(headers) if spans.reads_response_headers else []
+            if added := span.responded(int(status[:3]), raw, None):
+                headers = [*headers, *((name.decode(), value.decode()) for name, value in added)]
+            return start_response(status, headers, *args, **kwargs)
 
         try:
-            return self._app(environ, start)
+            return app(environ, start)
         except Exception as error:
-            span.record_exception(error)
-            span.set_status(trace.StatusCode.ERROR)
+            span.failed(error)
+            span.failed_to_answer(error)
             raise
 
-    def _is_excluded(self, scope: dict[str, Any]) -> bool:
-        return bool(self._excluded.url_disabled(scope["path"]))
-
-    def _attributes(self, scope: dict[str, Any]) -> Any:
-        try:
-            return self._asgi.collect_request_attributes(scope, self._names)
-        except ValueError:
-            return {}  # OpenTelemetry raises on some undecodable requests.
+    def _is_excluded(self, environ: Environ) -> bool:
+        # Instrumentations match the whole URL. A pattern for us may start at the path.
+        urls = span_attributes.url_of(environ, with_query=False), protocol.paths(environ)[1]
+        return any(map(self._spans.excluded.has, urls))
 
 
-def _as_scope(environ: Environ, request: Inbound) -> dict[str, Any]:
-    port = str(environ.get("SERVER_PORT", ""))
-    return {
-        "type": "http",
-        "method": environ.get("REQUEST_METHOD", ""),
-        "scheme": environ.get("wsgi.url_scheme", "http"),
-        "http_version": environ.get("SERVER_PROTOCOL", "").removeprefix("HTTP/"),
-        "path": protocol.paths(environ)[1],
-        "query_string": environ.get("QUERY_STRING", "").encode("latin-1", "replace"),
-        "headers": request.caller.headers,
-        "server": (environ.get("SERVER_NAME", ""), int(port) if port.isdecimal() else 80),
-        "client": (environ["REMOTE_ADDR"], None) if environ.get("REMOTE_ADDR") else None,
-    }
+def _is_instrumented(layer: object) -> bool:
+    return (
+        str(getattr(layer, "__module__", "")).startswith("opentelemetry.instrumentation.")
+        or getattr(layer, "_is_instrumented_by_opentelemetry", False) is True
+        or any(ask(layer) for ask in IS_INSTRUMENTED)
+    )

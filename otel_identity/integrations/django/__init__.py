@@ -2,13 +2,16 @@
 
 import sys
 from collections.abc import Callable
+from typing import Any
 
 from otel_identity.extension import Patch
 from otel_identity.extension.declarations import Advice, BuiltIn
 from otel_identity.inbound.asgi import frameworks as asgi
 from otel_identity.inbound.asgi.middleware import ROOT_PATHS
+from otel_identity.inbound.request import current_request
 from otel_identity.inbound.views import adopt_bound_user
 from otel_identity.inbound.wsgi import frameworks as wsgi
+from otel_identity.inbound.wsgi.server_span import IS_INSTRUMENTED
 from otel_identity.integrations._lookup import is_instance
 from otel_identity.integrations.django import responses, test_client
 
@@ -19,6 +22,25 @@ def _root_path(layer: object) -> Callable[[], str] | None:
     if is_instance(layer, f"{_HANDLERS}.asgi", "ASGIHandler"):
         return lambda: str(sys.modules["django.conf"].settings.FORCE_SCRIPT_NAME or "")
     return None
+
+
+def _note_route(resolve: Callable[..., Any]) -> Callable[..., Any]:
+    adopting = adopt_bound_user(resolve)
+
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        match = adopting(*args, **kwargs)
+        if request := current_request():
+            request.route = getattr(match, "route", None)
+        return match
+
+    return wrapper
+
+
+def _is_instrumented(layer: object) -> bool:
+    if not is_instance(layer, f"{_HANDLERS}.wsgi", "WSGIHandler"):
+        return False
+    names = sys.modules["django.conf"].settings.MIDDLEWARE or ()
+    return any(name.startswith("opentelemetry.instrumentation.") for name in names)
 
 
 INTEGRATIONS = [
@@ -35,7 +57,7 @@ INTEGRATIONS = [
             ),
             Patch(
                 f"{_HANDLERS}.base:BaseHandler.resolve_request",
-                adopt_bound_user,
+                _note_route,
                 protects="propagation",
             ),
             Patch(
@@ -61,6 +83,6 @@ INTEGRATIONS = [
         ],
         cors=responses.ask_cors,
         doctor=Advice("server"),
-        hooks=[ROOT_PATHS.answer(_root_path)],
+        hooks=[ROOT_PATHS.answer(_root_path), IS_INSTRUMENTED.answer(_is_instrumented)],
     )
 ]

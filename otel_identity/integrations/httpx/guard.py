@@ -9,11 +9,12 @@ from typing import Any
 
 from otel_identity.hosts import TLS_SCHEMES
 from otel_identity.integrations.httpx import spans
-from otel_identity.outbound import caching, exporters, redirects
+from otel_identity.outbound import caching, exporters, redirects, signed
 from otel_identity.outbound.bodies import Blanker
 from otel_identity.outbound.guard import Destination
 from otel_identity.outbound.tracing import with_trace
 from otel_identity.tokens.delegation.services import until_directory_is_usable
+from otel_identity.wire.headers import RawHeaders
 
 
 def guard_pool(send: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -71,12 +72,31 @@ def _prepare(pool: Any, request: Any) -> Destination:
     headers = request.headers
     if exporters.is_exporting(headers):
         request.headers = destination.exporters_headers(headers)
+    elif signed.is_signed(url.target, headers):
+        request.headers = _for_signed(destination, url.target, headers)
     else:
         traced = with_trace(headers) if spans.is_missing_for(pool) else headers
         request.headers = destination.applications_headers(traced)
     if destination.must_check_body(request.headers):
         request.stream = _BodyWithoutToken(request.stream)
     return destination
+
+
+def _for_signed(destination: Destination, target: bytes, given: RawHeaders) -> RawHeaders:
+    """The instrumentor has left it alone, so its trace is added here, beside what was signed."""
+    headers = signed.headers(destination, target, given, destination.applications_headers)
+    present = {name.lower() for name, _ in headers}
+    return headers + [each for each in with_trace(headers) if each[0].lower() not in present]
+
+
+def unless_signed(inject: Callable[..., None]) -> Callable[..., None]:
+    """The instrumentor would change a header that a retry of the request has signed."""
+
+    def wrapper(carrier: Any, *args: Any, **kwargs: Any) -> None:
+        if not signed.is_signed(b"", getattr(carrier, "raw", [])):
+            inject(carrier, *args, **kwargs)
+
+    return wrapper
 
 
 def _note_response(destination: Destination, response: Any) -> None:

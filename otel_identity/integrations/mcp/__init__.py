@@ -8,6 +8,7 @@ from otel_identity.extension.declarations import Advice, AttributePatch
 from otel_identity.integrations.mcp import (
     caches,
     client,
+    connection,
     errors,
     messages,
     server_v1,
@@ -37,6 +38,13 @@ INTEGRATIONS = [
                 "mcp.client.session:ClientSession.__aenter__",
                 client.wrap_connect,
                 protects="security",
+            ),
+            *(
+                Patch(target, connection.forget_when_done, protects="telemetry", versions=versions)
+                for target, versions in (
+                    ("mcp.shared.session:BaseSession.send_request", _V1),
+                    ("mcp.client.session:ClientSession.send_request", _V2),
+                )
             ),
             Patch(f"{_HTTP}.handle_get_stream", client.run_as_the_connection, protects="security"),
             Patch(f"{_HTTP}.terminate_session", client.run_as_the_connection, protects="security"),

@@ -1,13 +1,14 @@
 """What a shared client keeps between calls, it keeps for each user."""
 
 from collections import OrderedDict
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Reversible
+from itertools import islice
 from typing import Any
 
 from otel_identity.identity import digest, to_claims
 from otel_identity.session.work import current_binding
 
-_MOST_USERS = 1024
+_MOST_USERS, _COMPARED = 1024, 16
 _EPOCH = "_otel_identity_epoch"
 
 
@@ -54,11 +55,27 @@ def list_for_each_user(name: str) -> property:
         if value is None:
             kept.clear()
             return
-        kept[_caller()] = value
+        kept[_caller()] = _shared(value, kept.values())
         if len(kept) > _MOST_USERS:
             kept.popitem(last=False)
 
     return property(read, write)
+
+
+def _shared(value: Any, kept: Reversible[Any]) -> Any:
+    """`value`, with a list that is kept already in place of an equal one."""
+    recent = islice({id(each): each for each in map(_list_in, reversed(kept))}.values(), _COMPARED)
+    own = _list_in(value)
+    equal = next((each for each in recent if each == own), own)
+    if own is value:
+        return equal
+    value.items = equal
+    return value
+
+
+def _list_in(value: Any) -> Any:
+    """A FastMCP proxy keeps its list as `items`, beside the time at which it was fetched."""
+    return value.items if isinstance(getattr(value, "items", None), list) else value
 
 
 def store_keyed_by_user(name: str) -> property:

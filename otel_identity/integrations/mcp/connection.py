@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from contextvars import Context as Variables
+from contextvars import ContextVar
 from typing import Any
 
 from opentelemetry.context import Context, get_current
@@ -25,6 +26,26 @@ from otel_identity.session.work import (
 from otel_identity.wire import last_responses, peer, refusals
 
 _MOST_UNANSWERED = 10_000
+_asked: ContextVar[list[tuple["Connection", str]] | None] = ContextVar(
+    "otel_identity_mcp_asked", default=None
+)
+
+
+def forget_when_done(send_request: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
+    """A request that times out gets no answer, and often no message that cancels it."""
+
+    async def wrapper(*args: Any, **kwargs: Any) -> Any:
+        outer, asked = _asked.get(), list[tuple[Connection, str]]()
+        _asked.set(asked)
+        try:
+            return await send_request(*args, **kwargs)
+        finally:
+            _asked.set(outer)
+            while asked:
+                connection, request_id = asked.pop()
+                connection._unanswered.pop(request_id, None)
+
+    return wrapper
 
 
 class _Opening(Work):
@@ -79,6 +100,8 @@ class Connection:
         ctx = context_with(BoundUser(binding, Sent(self, method)))
         if method is not None and hasattr(content, "id"):
             self._unanswered[str(content.id)] = ctx
+            if (asked := _asked.get()) is not None:
+                asked.append((self, str(content.id)))
             if len(self._unanswered) > _MOST_UNANSWERED:
                 self._unanswered.popitem(last=False)
         # Around the call too, for a wrapper of the stream that makes a new message of this one.

@@ -1,9 +1,12 @@
 """The promises on the bare SDK, with `instrument()` alone. `make stacks` runs them on 1.x too."""
 
 import asyncio
+import gc
 import json
 import shlex
-from contextlib import nullcontext
+import weakref
+from contextlib import nullcontext, suppress
+from contextvars import ContextVar
 
 import pytest
 from mcp import types
@@ -367,3 +370,34 @@ async def test_each_tool_call_has_one_audit_record(transport, serve, audited):
         await as_each_caller(lambda: call(session, "by_user"))
     await audited.expect("tool_call", *AS_TOOL_CALLS)
     assert {each["target"] for each in audited.of("tool_call")} == {"by_user"}
+
+
+async def test_a_call_that_is_given_up_keeps_nothing_of_its_caller():
+    class Body:
+        pass
+
+    variable, alive = ContextVar("request"), weakref.WeakSet()
+
+    async def handle():
+        variable.set(body := Body())
+        alive.add(body)
+        with as_("alice"), suppress(TimeoutError):
+            async with asyncio.timeout(0.005):
+                await call(session)
+
+    async def never_answer():
+        while True:
+            await heard.receive()
+
+    async with (
+        sdk.create_client_server_memory_streams() as (ours, (heard, _)),
+        sdk.ClientSession(*ours) as session,
+    ):
+        server = asyncio.create_task(never_answer())
+        for _ in range(20):
+            await asyncio.create_task(handle())
+        await asyncio.sleep(0.01)
+        gc.collect()
+        kept = len(alive)
+        server.cancel()
+    assert kept < 5

@@ -1,0 +1,26 @@
+"""OpenTelemetry logs a warning for each bad member of a header, and any stranger can send those."""
+
+import logging
+
+from otel_identity import notices
+
+_READERS_OF_HEADERS = (
+    "opentelemetry.baggage",
+    "opentelemetry.baggage.propagation",
+    "opentelemetry.trace.span",  # for tracestate
+)
+
+
+def limit() -> None:
+    """Let each of their messages through once a minute."""
+    for name in _READERS_OF_HEADERS:
+        logging.getLogger(name).addFilter(_is_due)
+
+
+def stop_limiting() -> None:
+    for name in _READERS_OF_HEADERS:
+        logging.getLogger(name).removeFilter(_is_due)
+
+
+def _is_due(record: logging.LogRecord) -> bool:
+    return notices.is_due(f"{record.name} {record.lineno}")

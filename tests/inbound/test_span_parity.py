@@ -1,0 +1,291 @@
+"""The same requests through OpenTelemetry's middleware and through ours give the same telemetry.
+
+`make stacks` runs this on OpenTelemetry's oldest and newest release too.
+"""
+
+import asyncio
+import contextlib
+from functools import partial
+from urllib.parse import unquote
+
+import fastapi
+import flask
+import pytest
+from django.core.wsgi import get_wsgi_application
+from django.http import HttpResponse
+from opentelemetry import context, metrics
+from opentelemetry.instrumentation import _semconv, propagators
+from opentelemetry.instrumentation.asgi import OpenTelemetryMiddleware
+from opentelemetry.instrumentation.utils import _SUPPRESS_INSTRUMENTATION_KEY
+from opentelemetry.sdk.metrics import MeterProvider
+from opentelemetry.sdk.metrics.export import InMemoryMetricReader
+from opentelemetry.util.http import get_excluded_urls
+from werkzeug.test import EnvironBuilder
+
+from otel_identity import AuthMiddleware, WSGIAuthMiddleware, require_identity
+from tests.support import django_site
+from tests.support.peers import stock
+
+TRACEPARENT = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
+CAPTURE = "OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_SERVER"
+SETTINGS = {
+    "old": {},
+    "stable": {"OTEL_SEMCONV_STABILITY_OPT_IN": "http"},
+    "both": {"OTEL_SEMCONV_STABILITY_OPT_IN": "http/dup"},
+    "capture": {f"{CAPTURE}_REQUEST": "x-.*,user-agent", f"{CAPTURE}_RESPONSE": "content-.*"},
+}
+REQUESTS = [
+    ("GET", "/", {}),
+    ("GET", "/notes/42", {"traceparent": TRACEPARENT, "user-agent": "Mozilla/5.0 (a, b)"}),
+    ("GET", "/notes/43", {"traceparent": TRACEPARENT, "user-agent": "Mozilla/5.0 (a, b)"}),
+    ("POST", "/notes/a%20b%C3%A9?x=1&sig=secret&y=%2F", {"x-a": "1", "content-length": "0"}),
+    ("PURGE", "/a;b", {"user-agent": "Googlebot", "host": "user:word@shop.example"}),
+    *(("GET", path, {}) for path in ("/404", "/503", "/raise", "/cut", "/trailers")),
+]
+OURS = ("session.id", "otel_identity.reason")
+
+
+@pytest.fixture(params=SETTINGS)
+def settings(request, instrumented, monkeypatch):
+    for name, value in SETTINGS[request.param].items():
+        monkeypatch.setenv(name, value)
+    stability = _semconv._OpenTelemetrySemanticConventionStability
+    monkeypatch.setattr(stability, "_initialized", False)
+    monkeypatch.setattr(stability, "_OTEL_SEMCONV_STABILITY_SIGNAL_MAPPING", {})
+
+
+@pytest.fixture
+def observe(spans, monkeypatch):
+    """Call it with a function that makes an application and sends it requests."""
+
+    def run(work):
+        reader, before = InMemoryMetricReader(), len(spans())
+        provider = MeterProvider([reader], shutdown_on_exit=False)
+        monkeypatch.setattr(metrics._internal, "_METER_PROVIDER", provider)
+        work()
+        return [_span(each) for each in spans()[before:]], _metrics(reader.get_metrics_data())
+
+    return run
+
+
+def _span(span):
+    attributes = {name: each for name, each in span.attributes.items() if name not in OURS}
+    events = [(each.name, each.attributes["exception.type"]) for each in span.events]
+    status = span.status.status_code, span.status.description
+    return span.name, span.kind, span.parent and span.parent.span_id, attributes, status, events
+
+
+def _metrics(data):
+    """How often each was recorded, and its sum unless that is a time."""
+    scopes = [
+        scope for each in (data.resource_metrics if data else ()) for scope in each.scope_metrics
+    ]
+    return {
+        (metric.name, metric.unit, frozenset(point.attributes.items())): (
+            getattr(point, "count", None),
+            "duration" in metric.name or getattr(point, "sum", None) or getattr(point, "value", 0),
+        )
+        for metric in (each for scope in scopes for each in scope.metrics)
+        if metric.name.startswith("http.")
+        for point in metric.data.data_points
+    }
+
+
+def status_for(path):
+    if path == "/raise":
+        raise KeyError("a fault")
+    return int(path[1:]) if path[1:].isdecimal() else 200
+
+
+async def asgi_app(scope, receive, send):
+    path = scope["path"]
+    start = {"type": "http.response.start", "status": status_for(path)}
+    headers = [(b"content-length", b"2"), (b"content-type", b"text/plain")]
+    await send({**start, "headers": headers, "trailers": path == "/trailers"})
+    await send({"type": "http.response.body", "body": b"o", "more_body": True})
+    if path == "/cut":
+        raise OSError("cut short")
+    await send({"type": "http.response.body", "body": b"k"})
+    if path == "/trailers":
+        await send({"type": "http.response.trailers", "headers": []})
+
+
+def wsgi_app(environ, start_response):
+    path = environ["PATH_INFO"]
+    start_response(f"{status_for(path)} Words", [("Content-Type", "text/plain")])
+
+    def chunks():
+        yield b"ok"
+        if path == "/cut":
+            raise OSError("cut short")
+
+    return chunks()
+
+
+def call_asgi(app, method, target, headers):
+    path, _, query = target.partition("?")
+    scope = {"type": "http", "method": method, "scheme": "http", "http_version": "1.1"}
+    scope |= {"path": unquote(path), "query_string": query.encode(), "server": ("10.0.0.1", 81)}
+    raw = [(name.encode(), value.encode()) for name, value in {"host": "shop", **headers}.items()]
+    scope |= {"client": ["10.0.0.2", len(target)], "headers": raw}
+    sent = []
+
+    async def send(message):
+        sent.append(message)
+
+    async def receive():
+        return {"type": "http.request"}
+
+    with contextlib.suppress(KeyError, OSError):
+        asyncio.run(app(scope, receive, send))
+    return sent
+
+
+def call_wsgi(app, method, target, headers, *, has_raw_uri=True):
+    environ = EnvironBuilder(target, method=method, headers=headers).get_environ()
+    environ |= {"REMOTE_ADDR": "10.0.0.2", "REMOTE_PORT": "5000"}
+    if not has_raw_uri:
+        del environ["RAW_URI"], environ["REQUEST_URI"]
+    sent = []
+    with contextlib.suppress(KeyError, OSError):
+        body = app(environ, lambda status, headers, *_: sent.extend(headers))
+        try:
+            list(body)
+        finally:
+            getattr(body, "close", list)()
+    return sent
+
+
+def stock_asgi(app):
+    return OpenTelemetryMiddleware(
+        app, get_excluded_urls("ASGI"), exclude_spans=["receive", "send"]
+    )
+
+
+def test_asgi(settings, observe):
+    # A new middleware for each, as OpenTelemetry's keeps the last response's size for the next.
+    theirs = observe(lambda: [call_asgi(stock_asgi(asgi_app), *each) for each in REQUESTS])
+
+    def through_ours():
+        app = AuthMiddleware(asgi_app, require_auth=False)
+        for each in REQUESTS:
+            call_asgi(app, *each)
+
+    assert observe(through_ours) == theirs
+    assert len(theirs[0]) == len(REQUESTS)
+    assert len(theirs[1]) > 5
+
+
+@pytest.mark.parametrize("has_raw_uri", [True, False])
+def test_wsgi(settings, observe, has_raw_uri):
+    def through(make):
+        app = make(wsgi_app)
+        return [call_wsgi(app, *each, has_raw_uri=has_raw_uri) for each in REQUESTS]
+
+    theirs = observe(lambda: through(stock("wsgi").OpenTelemetryMiddleware))
+    assert observe(lambda: through(partial(WSGIAuthMiddleware, require_auth=False))) == theirs
+    assert len(theirs[0]) == len(REQUESTS)
+    assert len(theirs[1]) > 5
+
+
+def on_fastapi():
+    app = fastapi.FastAPI()
+    for path in ("/health", "/notes/{id}"):
+        app.get(path)(lambda: "ok")
+    return app
+
+
+def on_flask():
+    app = flask.Flask("app")
+    for path in ("/health", "/notes/<id>"):
+        app.add_url_rule(path, path, lambda **_: "ok")
+    return app
+
+
+def on_django():
+    django_site.serve({name: lambda *_, **__: HttpResponse() for name in ("health", "notes/<id>")})
+    return get_wsgi_application()
+
+
+FRAMEWORKS = {
+    "FASTAPI": (on_fastapi, AuthMiddleware, call_asgi, "/notes/{id}"),
+    "FLASK": (on_flask, WSGIAuthMiddleware, call_wsgi, "/notes/<id>"),
+    "DJANGO": (on_django, WSGIAuthMiddleware, call_wsgi, "notes/<id>"),
+}
+
+
+@pytest.mark.parametrize("variable", ["", "PROTOCOL_", "FRAMEWORK_"])
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_routes_and_every_excluded_url_variable(
+    instrumented, observe, monkeypatch, framework, variable
+):
+    make, middleware, call, route = FRAMEWORKS[framework]
+    protocol = "ASGI" if middleware is AuthMiddleware else "WSGI"
+    name = variable.replace("PROTOCOL", protocol).replace("FRAMEWORK", framework)
+    monkeypatch.setenv("OTEL_PYTHON_EXCLUDED_URLS", "notes")  # Any other variable replaces it.
+    monkeypatch.setenv(f"OTEL_PYTHON_{name}EXCLUDED_URLS", "//[^/]+/health$")
+
+    def work():
+        app = middleware(make(), require_auth=False)
+        for path in ("/health", "/notes/42"):
+            call(app, "GET", path, {})
+
+    spans, recorded = observe(work)
+    servers = [
+        (name, each["http.route"]) for name, kind, _, each, *_ in spans if kind.name == "SERVER"
+    ]
+    assert servers == [(f"GET {route}", route)]
+    assert any(("http.target", route) in labels for *_, labels in recorded)
+
+
+def test_flasks_own_instrumentation_goes_on_as_it_was(settings, observe):
+    def through(guard, paths=("/health", "/notes/42", "/none")):
+        stock("flask").FlaskInstrumentor().instrument_app(app := on_flask(), excluded_urls="health")
+        return [call_wsgi(guard(app), "GET", path, {}) for path in paths]
+
+    theirs = observe(lambda: through(lambda app: app))
+    assert observe(lambda: through(partial(WSGIAuthMiddleware, require_auth=False))) == theirs
+    ((name, *_),) = observe(lambda: through(WSGIAuthMiddleware, ["/notes/42"]))[0]
+    assert name == "GET /notes/42"  # It was refused, and Flask never saw it.
+
+
+def test_a_response_propagator_and_suppression(instrumented, spans, monkeypatch):
+    monkeypatch.setattr(propagators, "_RESPONSE_PROPAGATOR", propagators.TraceResponsePropagator())
+    start = call_asgi(AuthMiddleware(asgi_app, require_auth=False), "GET", "/", {})[0]
+    app = WSGIAuthMiddleware(wsgi_app, require_auth=False)
+    assert b"traceresponse" in dict(start["headers"])
+    assert "traceresponse" in dict(call_wsgi(app, "GET", "/", {}))
+    token = context.attach(context.set_value(_SUPPRESS_INSTRUMENTATION_KEY, True))
+    call_wsgi(app, "GET", "/", {})
+    context.detach(token)
+    assert len(spans()) == 2
+
+
+def test_every_form_of_message_passes_unharmed(instrumented, spans):
+    pairs = [(b"a", b"1")]
+    forms = [
+        {"type": "http.response.debug", "info": {}},
+        {"type": "http.response.early_hint", "links": [b"</a>"]},
+        {"type": "http.response.push", "path": "/a", "headers": pairs},
+        {"type": "http.response.start", "status": 200, "headers": pairs, "trailers": True},
+        {"type": "http.response.zerocopysend", "file": 0, "more_body": True},
+        {"type": "http.response.body"},
+        {"type": "http.response.trailers", "headers": pairs},
+    ]
+
+    async def app(scope, receive, send):
+        for form in forms:
+            assert not spans()
+            await send({**form, "headers": iter(pairs)} if "headers" in form else form)
+
+    sent = call_asgi(AuthMiddleware(app, require_auth=False), "GET", "/", {})
+    assert sent[3]["headers"].pop()[0] == b"x-session-id"
+    assert (sent, len(spans())) == (forms, 1)
+
+
+def test_a_refusal_after_an_early_hint_is_still_a_401(instrumented):
+    async def app(scope, receive, send):
+        await send({"type": "http.response.early_hint", "links": []})
+        require_identity()
+
+    assert call_asgi(AuthMiddleware(app, require_auth=False), "GET", "/", {})[1]["status"] == 401
