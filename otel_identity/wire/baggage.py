@@ -17,7 +17,6 @@ CHAIN_MEMBER = f"{MEMBER}.chain"
 _THEN_CHAIN = f",{CHAIN_MEMBER}="
 # `split` drops any other member with the token's name in it, so this goes only where we write it.
 _CONVERSATION = f"{MEMBER}.conversation="
-_CONVERSATION_BYTES = _CONVERSATION.encode()
 _FIND_CONVERSATION = re.compile(rf"(?:^|,)[ \t]*{re.escape(_CONVERSATION)}([^,;]+)")
 _OWS = " \t"
 _BLANKS = re.compile(r"[ \t]{17,}")
@@ -96,9 +95,10 @@ def take_from(headers: RawHeaders) -> tuple[RawHeaders, Credential | TokenError 
 def conversation_in(values: Iterable[object]) -> str | None:
     """Ask only beside a token that was accepted."""
     for value in values:
-        if isinstance(value, bytes) and _CONVERSATION_BYTES in value:
-            value = value.decode("latin-1")
-        if isinstance(value, str) and (match := _FIND_CONVERSATION.search(value)):
+        text = value.decode("latin-1") if isinstance(value, bytes) else value
+        if not (isinstance(text, str) and _CONVERSATION in text):  # The search is far slower.
+            continue
+        if match := _FIND_CONVERSATION.search(text):
             found = _value(match[1])
             return found if 0 < len(found.encode("utf-8", "replace")) <= limits.ID_BYTES else None
     return None

@@ -21,11 +21,11 @@ from otel_identity.session import runtime
 from otel_identity.session.binding import NO_TOKEN_SENT, Anonymous, Binding, verified
 from otel_identity.session.outliving import calling_binding
 from otel_identity.session.runtime import KEY
-from otel_identity.session.work import BoundUser, current_binding
+from otel_identity.session.work import BoundUser
 from otel_identity.telemetry import unsigned, verdicts
 from otel_identity.tokens.delegation.chains import Credential
 from otel_identity.wire import baggage, other_tracers
-from otel_identity.wire.peer import Trust, outgoing_token, trust
+from otel_identity.wire.peer import outgoing_token, trust
 
 _STOCK = W3CBaggagePropagator()
 _NO_RECEIVER = (
@@ -77,10 +77,14 @@ class IdentityPropagator(TextMapPropagator):
         context = get_current() if context is None else context
         others = self._inject_others(carrier, context, setter)
         granted = trust.get()
-        token = _token_for(granted, context) if granted and granted.open else None
+        binding = token = None
+        if granted and granted.open and (binding := calling_binding(context)):
+            token = outgoing_token(binding, granted.receiver)
+            if token is None and binding.identity and settings.current().requires_chain:
+                notices.warn_once("trusted_peer", _NO_RECEIVER)
         if token or others:
             others = other_tracers.merged_baggage(carrier, others)
-            if token and (binding := current_binding(context)):
+            if token and binding and binding.conversation_id is not None:
                 others = baggage.with_conversation(binding.conversation_id, others)
             setter.set(carrier, baggage.HEADER, baggage.to_send(token, others))
 
@@ -188,14 +192,6 @@ def without_token(context: Context) -> Context:
     return context
 
 
-def _token_for(granted: Trust, context: Context) -> Credential | None:
-    binding = calling_binding(context)
-    token = outgoing_token(binding, granted.receiver)
-    if token is None and binding and binding.identity and settings.current().requires_chain:
-        notices.warn_once("trusted_peer", _NO_RECEIVER)
-    return token
-
-
 def _beneath(here: Context, extracted: Context) -> Context:
     """What the application's middleware made for this request wins over the request's headers."""
     merged = Context(extracted, **here)
@@ -224,7 +220,8 @@ def _verify(token: Credential | TokenError, values: list[Any]) -> Binding:
     try:
         if isinstance(token, TokenError):
             raise token
-        binding = verified(token, config).in_conversation(baggage.conversation_in(values))
+        binding = verified(token, config)
+        binding.conversation_id = baggage.conversation_in(values)
     except TokenError as error:
         binding = Anonymous(error)
     verdicts.record(binding)

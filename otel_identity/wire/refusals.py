@@ -90,7 +90,7 @@ def to_event(refusal: RefusalError) -> bytes:
 
 def to_close_reason(refusal: RefusalError) -> str:
     """A WebSocket's close frame has room for 123 bytes."""
-    return quote(to_text(refusal), safe=_HEADER_SAFE)[:120]
+    return _quoted(to_text(refusal))[:120]
 
 
 def to_challenge(refusal: RefusalError, metadata_url: str | None, *, bad_token: bool) -> str:
@@ -129,9 +129,9 @@ def _connection_required(reason: object, api: object) -> ConnectionRequiredError
 
 def _quoted(value: str | list[str]) -> str:
     if isinstance(value, str):
-        return quote(value, safe=_HEADER_SAFE)
+        return quote(value, safe=_HEADER_SAFE, errors="replace")
     # Unlike a scope, a role may have a space in it.
-    return " ".join(quote(each, safe=":/") for each in value)
+    return " ".join(quote(each, safe=":/", errors="replace") for each in value)
 
 
 def _words(field: re.Pattern[str], challenge: str) -> list[str]:

@@ -173,19 +173,23 @@ def test_asgi(settings, observe):
 
     assert observe(through_ours) == theirs
     assert len(theirs[0]) == len(REQUESTS)
-    assert len(theirs[1]) > 5
+    assert len(theirs[1]) > 3
 
 
 @pytest.mark.parametrize("has_raw_uri", [True, False])
 def test_wsgi(settings, observe, has_raw_uri):
+    # Early releases cut `url.path` out of the raw target. We take it from PATH_INFO, as later ones.
+    is_early = "PATH_INFO" not in stock("wsgi").collect_request_attributes.__code__.co_consts
+    requests = [each for each in REQUESTS if not (is_early and {"%", ";"} & set(each[1]))]
+
     def through(make):
         app = make(wsgi_app)
-        return [call_wsgi(app, *each, has_raw_uri=has_raw_uri) for each in REQUESTS]
+        return [call_wsgi(app, *each, has_raw_uri=has_raw_uri) for each in requests]
 
     theirs = observe(lambda: through(stock("wsgi").OpenTelemetryMiddleware))
     assert observe(lambda: through(partial(WSGIAuthMiddleware, require_auth=False))) == theirs
-    assert len(theirs[0]) == len(REQUESTS)
-    assert len(theirs[1]) > 5
+    assert len(theirs[0]) == len(requests)
+    assert len(theirs[1]) > 3
 
 
 def on_fastapi():

@@ -54,6 +54,8 @@ class ServerSpans:
         # Which of the two HTTP conventions OTEL_SEMCONV_STABILITY_OPT_IN asks for.
         self.has_old_names = self.stock.duration_histogram_old is not None
         self.has_stable_names = self.stock.duration_histogram_new is not None
+        # Its ASGI middleware names an exception in `error.type` from 0.67 on.
+        self.names_errors = self.has_stable_names and not is_ours and hasattr(asgi, "ERROR_TYPE")
 
     def are_suppressed(self) -> bool:
         return len(get_current()) > 1 and not self._is_enabled()
@@ -124,6 +126,8 @@ class ServerSpan:
         return spans.note_response_headers(span, headers)
 
     def failed(self, error: Exception) -> None:
+        if self._spans.names_errors and "error.type" not in self._attributes:
+            self._note({"error.type": type(error).__qualname__}, None)
         if self._is_open and self._span.is_recording():
             self._span.record_exception(error)
             self._span.set_status(_ERROR, f"{type(error).__name__}: {error}")
@@ -150,10 +154,10 @@ class ServerSpan:
             self._spans.instruments.end(self._attributes, seconds, sizes, self._span)
 
     def _note(self, found: Attributes, route: str | None) -> None:
-        if not self._has_route and (route := self._request.route or route):
+        if self._is_open and not self._has_route and (route := self._request.route or route):
             self._has_route, found["http.route"] = True, route
             if (name := f"{self._name.partition(' ')[0]} {route}") != self._name:
                 self._span.update_name(name)
         self._attributes.update(found)
-        for key, value in found.items():
+        for key, value in found.items() if self._is_open else ():
             self._span.set_attribute(key, value)
