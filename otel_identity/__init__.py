@@ -1,6 +1,6 @@
 """Carry a verified user and session through agents, tools and jobs."""
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING
 
 from otel_identity import hooks
@@ -153,10 +153,17 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         for module, names in _NAMES_IN.items():
             if name in names:
-                value = globals()[name] = getattr(
-                    importlib.import_module(f"{__name__}.{module}"), name
-                )
+                value = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+                # A test's mock must not be kept after the test.
+                if str(getattr(value, "__module__", __name__)).startswith(__name__):
+                    globals()[name] = value
                 return value
+        if (
+            name.isidentifier()
+            and name[0] != "_"
+            and importlib.util.find_spec(f"{__name__}.{name}")
+        ):
+            return importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -111,6 +111,29 @@ def test_a_signed_httpx_request_matches_its_signature_on_every_try(instrumented,
         assert "traceparent" in got
 
 
+def test_httpx_keeps_only_the_headers_that_a_signature_lists(instrumented, serve):
+    url, stale = serve(gateway := Recorder()), f"00-{'1' * 32}-{'1' * 16}-01"
+    token = context.attach(baggage.set_baggage("plan", "gold"))
+    httpx.get(f"{url}?X-Amz-SignedHeaders=baggage&X-Amz-Signature=1", headers={"baggage": "a=b"})
+    httpx.get(url, headers={"x-hub-signature": "sha256=00", "traceparent": stale})
+    context.detach(token)
+    assert gateway.requests[0]["baggage"] == "a=b"
+    assert gateway.requests[1]["traceparent"] != stale
+
+
+def test_the_package_loads_its_parts_on_first_use_and_keeps_no_mock():
+    code = """
+import sys, otel_identity
+from unittest import mock
+assert "jwt" not in sys.modules
+assert otel_identity.errors.IdentityError and not hasattr(otel_identity, "no_such_name")
+with mock.patch("otel_identity.session.users.get_user_id", return_value="mallory"):
+    otel_identity.get_user_id()
+assert otel_identity.get_user_id() is None
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 async def test_equal_tool_lists_are_stored_once(instrumented):
     server = FastMCP("x")
     server.tool(lambda: "", name="work")

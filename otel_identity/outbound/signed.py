@@ -14,6 +14,7 @@ from otel_identity.wire.headers import RawHeaders
 _UNSIGNED = re.compile(rb"(bearer|basic|token|api-?key) |\S*$", re.I)
 _IN_QUERY = re.compile(rb"[?&]([\w-]*signature|sig)=", re.I)
 _COVERS_BAGGAGE = re.compile(rb'headers=[^&,]*baggage|"baggage"', re.I)
+_COVERS_TRACE = re.compile(rb'(headers=[^&,]*|")(baggage|traceparent|tracestate)', re.I)
 _SIGNED = (
     "A request to a listed host goes out without its user, because its signature covers the "
     "baggage header. Leave that header out of the signature."
@@ -26,6 +27,17 @@ def is_signed(request_line: bytes, headers: RawHeaders) -> bool:
 
 def covers_baggage(request_line: bytes, headers: RawHeaders) -> bool:
     return any(map(_COVERS_BAGGAGE.search, (request_line, *_signatures(headers))))
+
+
+def must_stay_as_it_is(request_line: bytes, headers: RawHeaders) -> bool:
+    """Whether an instrumentor must not write to the request: a retry would sign what it wrote.
+
+    A signer that has left the request's own `traceparent` out, as a webhook's does, will again.
+    """
+    if not is_signed(request_line, headers):
+        return False
+    is_covered = any(map(_COVERS_TRACE.search, (request_line, *_signatures(headers))))
+    return is_covered or all(name.lower() != b"traceparent" for name, _ in headers)
 
 
 def _signatures(headers: RawHeaders) -> list[bytes]:

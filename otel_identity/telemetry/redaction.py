@@ -15,6 +15,10 @@ _CREDENTIAL = re.compile(
 _IN_JSON = re.compile(
     r"(identity\.jwt(?:\.chain)? ?= ?|\b[Bb]earer )[\w.~+/=%|!:*$@-]{16,}|eyJ[\w.%-]{20,}", re.ASCII
 )
+_IN_QUERY = re.compile(
+    r"(?<![^?&])(access_token|AWSAccessKeyId|sig|Signature|X-(?:Amz|Goog)-Signature)=[^&#]*"
+)
+_URL_ATTRIBUTES = ("http.target", "http.url", "url.query", "url.full")
 _OTHER_SECRET_HEADERS = ("proxy-authorization", "cookie", "set-cookie")
 
 
@@ -29,6 +33,14 @@ def scrub_json(text: str) -> str:
         return f"{match[1] or ''}{REDACTED}" if is_credential else match[0]
 
     return _IN_JSON.sub(redact, text)
+
+
+def scrub_urls(attributes: dict[str, Any]) -> dict[str, Any]:
+    """In place. OpenTelemetry hides a signed URL's signature in only some of these."""
+    for name in _URL_ATTRIBUTES:
+        if "=" in attributes.get(name, ""):
+            attributes[name] = scrub_json(_IN_QUERY.sub(r"\1=REDACTED", attributes[name]))
+    return attributes
 
 
 def without_credentials(sanitize: Callable[[Any, str, str], str]) -> Callable[..., str]:

@@ -20,9 +20,10 @@ from opentelemetry.instrumentation.utils import _SUPPRESS_INSTRUMENTATION_KEY
 from opentelemetry.sdk.metrics import MeterProvider
 from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 from opentelemetry.util.http import get_excluded_urls
+from werkzeug.middleware.dispatcher import DispatcherMiddleware
 from werkzeug.test import EnvironBuilder
 
-from otel_identity import AuthMiddleware, WSGIAuthMiddleware, require_identity
+from otel_identity import AuthMiddleware, WSGIAuthMiddleware, create_token, require_identity
 from tests.support import django_site
 from tests.support.peers import stock
 
@@ -38,10 +39,11 @@ REQUESTS = [
     ("GET", "/", {}),
     ("GET", "/notes/42", {"traceparent": TRACEPARENT, "user-agent": "Mozilla/5.0 (a, b)"}),
     ("GET", "/notes/43", {"traceparent": TRACEPARENT, "user-agent": "Mozilla/5.0 (a, b)"}),
-    ("POST", "/notes/a%20b%C3%A9?x=1&sig=secret&y=%2F", {"x-a": "1", "content-length": "0"}),
+    ("POST", "/notes/a%20b%C3%A9?x=1&y=%2F", {"x-a": "1", "content-length": "0"}),
     ("PURGE", "/a;b", {"user-agent": "Googlebot", "host": "user:word@shop.example"}),
     *(("GET", path, {}) for path in ("/404", "/503", "/raise", "/cut", "/trailers")),
 ]
+OPEN = {"require_auth": False}
 OURS = ("session.id", "otel_identity.reason")
 
 
@@ -251,6 +253,47 @@ def test_flasks_own_instrumentation_goes_on_as_it_was(settings, observe):
     assert observe(lambda: through(partial(WSGIAuthMiddleware, require_auth=False))) == theirs
     ((name, *_),) = observe(lambda: through(WSGIAuthMiddleware, ["/notes/42"]))[0]
     assert name == "GET /notes/42"  # It was refused, and Flask never saw it.
+
+
+def test_a_request_that_misses_the_instrumented_application_still_has_a_span(instrumented, observe):
+    instrumentor = stock("flask").FlaskInstrumentor()
+
+    def work():
+        instrumentor.instrument_app(app := on_flask())
+        dispatching = WSGIAuthMiddleware(DispatcherMiddleware(app, {"/raw": wsgi_app}), **OPEN)
+        call_wsgi(dispatching, "GET", "/raw/a", {})
+        call_wsgi(guarded := WSGIAuthMiddleware(app, **OPEN), "GET", "/health", {})
+        instrumentor.uninstrument_app(app)
+        call_wsgi(guarded, "GET", "/notes/1", {})
+
+    assert [name for name, *_ in observe(work)[0]] == [
+        "GET /raw/a",
+        "GET /health",
+        "GET /notes/<id>",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("path", "route"),
+    [("/static/a.css", "/static/{path}"), ("/t/acme/notes/1", "/t/{tenant}/notes/{id}")],
+)
+def test_a_mounted_route_holds_nothing_that_the_caller_chose(instrumented, spans, path, route):
+    app = fastapi.FastAPI()
+    app.mount("/static", asgi_app)
+    app.mount("/t/{tenant}", on_fastapi())
+    call_asgi(AuthMiddleware(app, **OPEN), "GET", path, {})
+    # An old Starlette does not say which mount has matched.
+    assert spans()[-1].attributes.get("http.route", "/static/{path}") == route
+
+
+def test_no_credential_in_a_query_reaches_the_span(settings, spans):
+    target = f"/a?x=1&sig=secret&access_token=secret&t={create_token('dana', 's1')}"
+    call_asgi(AuthMiddleware(asgi_app, **OPEN), "GET", target, {})
+    call_wsgi(WSGIAuthMiddleware(wsgi_app, **OPEN), "GET", target, {})
+    texts = [str(dict(each.attributes)) for each in spans()]
+    assert [("x=1" in each, "secret" in each, "eyJ" in each) for each in texts] == [
+        (True, False, False)
+    ] * 2
 
 
 def test_a_response_propagator_and_suppression(instrumented, spans, monkeypatch):

@@ -93,8 +93,17 @@ class Traced:
 
 
 def _route(scope: Scope) -> str | None:
+    """It labels the metrics, so it must hold nothing that the caller has chosen."""
     route: str | None = getattr(scope.get("route"), "path_format", None)
-    return route and scope.get("root_path", "") + route
+    if not (route and (prefix := scope.get("root_path"))):
+        return route
+    if hasattr(scope["route"], "routes"):  # A mount, whose own path is in the prefix.
+        route = "/{path}"
+    for name, value in scope.get("path_params", {}).items():
+        if f"{{{name}}}" not in route:  # It is a mount's.
+            before, found, after = f"{prefix}/".rpartition(f"/{value}/")
+            prefix = f"{before}/{{{name}}}/{after}"[:-1] if found else ""
+    return f"{prefix}{route}"
 
 
 class _ServerTracer:

@@ -60,14 +60,17 @@ class ServerSpans:
     def are_suppressed(self) -> bool:
         return len(get_current()) > 1 and not self._is_enabled()
 
-    def start(self, request: Request, name: str, attributes: Attributes) -> "ServerSpan":
+    def start(
+        self, request: Request, name: str, attributes: Attributes, *, measured: bool = True
+    ) -> "ServerSpan":
         """The caller makes the result's `context` current, and calls its `finish`."""
         carrier, stock = {"headers": request.caller.headers}, self.stock
         parent = self._extract(carrier, getter=self._asgi.asgi_getter)
         span = self._tracer.start_span(name, parent, _SERVER, attributes)
         if wanted := stock.http_capture_headers_server_request:
             self._capture(span, carrier, wanted, http.normalise_request_header_name)
-        return ServerSpan(self, request, span, name, attributes, parent)
+        began = time.perf_counter() if measured and self.instruments.begin(attributes) else None
+        return ServerSpan(self, request, span, name, attributes, parent, began)
 
     @property
     def reads_response_headers(self) -> bool:
@@ -102,12 +105,14 @@ class ServerSpan:
         name: str,
         attributes: Attributes,
         parent: Context,
+        began: float | None,
     ) -> None:
+        """`began` is None if the request is not counted in the metrics."""
         self._spans, self._request, self._span = spans, request, span
         self._name, self._attributes = name, attributes
         self.context = trace.set_span_in_context(span, parent)
         self._is_open = True
-        self._began = time.perf_counter() if spans.instruments.begin(attributes) else None
+        self._began = began
 
     def responded(self, status: int, headers: RawHeaders, route: str | None) -> RawHeaders:
         """Returns any headers to add to the response."""

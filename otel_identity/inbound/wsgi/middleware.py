@@ -42,7 +42,7 @@ class WSGIAuthMiddleware(Middleware):
         request = environ[ENVIRON_KEY]
         if not self._policy.trust_trace:
             runtime.attach(new_trace.clean_context(request))
-        elif self._span.has_instrumentation_behind:
+        elif self._span.is_left_to_instrumentation():
             # That makes the span, except for a request that never reaches it.
             if (answer := self._decide(environ)) is None:
                 return edge.run_or_deny(self.app, environ, start_response)

@@ -24,9 +24,15 @@ class Traced:
         self._behind, self._spans = behind, ServerSpans("WSGI", behind)
 
     @cached_property
-    def has_instrumentation_behind(self) -> bool:
-        """It cannot be made to stand down, and would add an internal span and metrics to ours."""
-        return any(map(_is_instrumented, apps.layers(self._behind)))
+    def _instrumented_layer(self) -> object:
+        """Such a layer cannot be made to stand down, and records the HTTP metrics itself."""
+        return next(filter(_is_instrumented, apps.layers(self._behind)), None)
+
+    def is_left_to_instrumentation(self) -> bool:
+        """Only if every request reaches it. A layer in between may send one elsewhere."""
+        layer = self._instrumented_layer
+        is_next = layer is self._behind or layer is getattr(self._behind, "__self__", self)
+        return layer is not None and is_next and _is_instrumented(layer)
 
     def run(
         self, app: App, request: Inbound, environ: Environ, start_response: StartResponse
@@ -37,7 +43,9 @@ class Traced:
         if spans.excluded.lists and self._is_excluded(environ):
             return app(environ, start_response)
         names = {"old": spans.has_old_names, "stable": spans.has_stable_names}
-        span = request.span = spans.start(request, *span_attributes.describe(environ, **names))
+        name, attributes = span_attributes.describe(environ, **names)
+        measured = self._instrumented_layer is None or self.is_left_to_instrumentation()
+        span = request.span = spans.start(request, name, attributes, measured=measured)
         runtime.attach(span.context)
 
         def start(status: str, headers: list[tuple[str, str]], *args: Any, **kwargs: Any) -> Any:

@@ -39,8 +39,9 @@ def _note_route(resolve: Callable[..., Any]) -> Callable[..., Any]:
 def _is_instrumented(layer: object) -> bool:
     if not is_instance(layer, f"{_HANDLERS}.wsgi", "WSGIHandler"):
         return False
-    names = sys.modules["django.conf"].settings.MIDDLEWARE or ()
-    return any(name.startswith("opentelemetry.instrumentation.") for name in names)
+    # Not the settings, which an instrumentor may have changed since this handler read them.
+    loaded = getattr(layer, "_view_middleware", None) or ()
+    return any(str(getattr(each, "__module__", "")).startswith("opentelemetry.") for each in loaded)
 
 
 INTEGRATIONS = [

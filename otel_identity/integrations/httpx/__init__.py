@@ -58,7 +58,13 @@ INTEGRATIONS = [
         "httpx-spans",
         distribution="opentelemetry-instrumentation-httpx",
         tested=">=0.51,<0.68",
-        patches=[Patch(f"{spans.STOCK}:inject", guard.unless_signed, protects="telemetry")],
+        patches=[
+            Patch(
+                f"{spans.STOCK}:_inject_propagation_headers",
+                guard.unless_signed,
+                protects="telemetry",
+            )
+        ],
         doctor=None,
         on_import=dict.fromkeys(("httpx", "httpx2", spans.STOCK), spans.start),
         on_stop=spans.stop,

@@ -83,18 +83,19 @@ def _prepare(pool: Any, request: Any) -> Destination:
 
 
 def _for_signed(destination: Destination, target: bytes, given: RawHeaders) -> RawHeaders:
-    """The instrumentor has left it alone, so its trace is added here, beside what was signed."""
+    """The instrumentor has usually left it alone, so the trace is added here."""
     headers = signed.headers(destination, target, given, destination.applications_headers)
     present = {name.lower() for name, _ in headers}
     return headers + [each for each in with_trace(headers) if each[0].lower() not in present]
 
 
 def unless_signed(inject: Callable[..., None]) -> Callable[..., None]:
-    """The instrumentor would change a header that a retry of the request has signed."""
+    """The instrumentor would change a header that has been signed, as on a retry."""
 
-    def wrapper(carrier: Any, *args: Any, **kwargs: Any) -> None:
-        if not signed.is_signed(b"", getattr(carrier, "raw", [])):
-            inject(carrier, *args, **kwargs)
+    def wrapper(headers: Any, args: Any, *rest: Any, **kwargs: Any) -> None:
+        request = args[0]
+        if not signed.must_stay_as_it_is(request.url.raw_path, request.headers.raw):
+            inject(headers, args, *rest, **kwargs)
 
     return wrapper
 
