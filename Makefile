@@ -4,16 +4,23 @@ GO_PEERS := .tools/bin/jaeger .tools/bin/otelcol
 CHAT_PROVIDER := examples/chat/local_provider/node_modules/.installed
 NODE_PEERS := examples/node/node_modules/.installed $(CHAT_PROVIDER)
 have = $(shell command -v $(1))
+# The official builds serve where they are on the PATH, and only the official Jaeger has the UI.
+TRACE_PEERS := $(if $(call have,jaeger),,.tools/bin/jaeger) $(if $(call have,otelcol-contrib),,.tools/bin/otelcol)
+CLUSTER_PEERS := .tools/kafka/.installed .tools/opensearch/.installed
+CONDA := micromamba create --quiet --yes --override-channels --channel conda-forge
 # Many container images set this. Each process that a test starts would compile its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo demo-jaeger demo-jobs chat test released stacks check peers bench soak fuzz release-check
+.PHONY: demo demo-jaeger demo-cluster demo-jobs chat test released stacks check peers bench soak fuzz release-check
 
 demo: .venv/.demo
 	@$(BIN)/python -m examples.demo $(ARGS)
 
-demo-jaeger: .venv/.demo $(GO_PEERS)
+demo-jaeger: .venv/.demo $(TRACE_PEERS)
 	@$(BIN)/python -m examples.demo_jaeger $(ARGS)
+
+demo-cluster: .venv/.demo $(TRACE_PEERS) $(CLUSTER_PEERS)
+	@$(BIN)/python -m examples.demo_cluster $(ARGS)
 
 demo-jobs: .venv/.demo
 	@$(BIN)/python -m examples.jobs $(ARGS)
@@ -49,7 +56,8 @@ fuzz: .venv/.fuzz
 release-check: .venv/.release
 	.ci/release-check $(ARGS)
 
-peers: $(if $(call have,micromamba),.tools/bin/temporal) $(if $(call have,mvn),.tools/bin/keycloak)
+peers: $(if $(call have,micromamba),.tools/bin/temporal .tools/bin/docker-compose .tools/opensearch/.installed)
+peers: $(if $(call have,mvn),.tools/bin/keycloak .tools/kafka/.installed)
 peers: $(if $(call have,go),$(GO_PEERS)) $(if $(call have,npm),$(NODE_PEERS))
 	@for name in go micromamba mvn node npm redis-server psql chromium nginx; do \
 		PATH="$$PATH:/usr/sbin" command -v $$name >/dev/null || \
@@ -68,10 +76,24 @@ peers: $(if $(call have,go),$(GO_PEERS)) $(if $(call have,npm),$(NODE_PEERS))
 
 # Left to itself, Temporal's SDK would download this. One on the PATH serves too.
 .tools/bin/temporal:
-	micromamba create --quiet --yes --prefix "$(CURDIR)/.tools/temporal" \
-		--override-channels --channel conda-forge 'temporalio-cli>=1.7'
+	$(CONDA) --prefix "$(CURDIR)/.tools/temporal" 'temporalio-cli>=1.7'
 	@mkdir -p $(@D)
 	ln -sf ../temporal/bin/temporal $@
+
+.tools/bin/docker-compose:
+	$(CONDA) --prefix "$(CURDIR)/.tools/compose" docker-compose
+	@mkdir -p $(@D)
+	ln -sf ../compose/bin/docker-compose $@
+
+# It brings the Java that Kafka runs on too.
+.tools/opensearch/.installed:
+	$(CONDA) --prefix "$(CURDIR)/$(@D)" opensearch=3.5.0
+	@touch $@
+
+.tools/kafka/.installed: collector/build/kafka.xml
+	rm -rf $(@D)
+	mvn --quiet --batch-mode --file $< dependency:copy-dependencies "-DoutputDirectory=$(CURDIR)/$(@D)"
+	@touch $@
 
 $(NODE_PEERS): %/node_modules/.installed: %/package-lock.json
 	cd $* && npm ci --no-audit --no-fund

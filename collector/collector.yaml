@@ -40,11 +40,23 @@ processors:
     log_statements:
       - replace_pattern(log.event_name, "eyJ[\\w-]{20,}(\\.[\\w-]*){3}\\.[\\w-]{16,}|e[wy][\\w-]{15,}\\.e[wy][\\w-]{8,}(\\.[\\w-]*)?", "****")
 
-  # A search needs a service, and the UI's links cannot read `service.name`. See jaeger-ui.json.
+  # Tags for the links in jaeger-ui.json and for `otel-identity trace-url`.
   transform/search:
     error_mode: ignore
     trace_statements:
-      - set(resource.attributes["search.service"], resource.attributes["service.name"]) where resource.attributes["service.name"] != nil
+      # A search needs a service, and the UI's links cannot read `service.name`.
+      - context: resource
+        statements:
+          - set(resource.attributes["search.service"], resource.attributes["service.name"]) where resource.attributes["service.name"] != nil
+      # On OpenSearch, Jaeger reads the value to find as a regular expression, and cannot find one
+      # of over 256 characters. A digest of the id is exact on every store.
+      - context: span
+        statements:
+          - set(span.attributes["search.user"], Substring(SHA256(span.attributes["user.id"]), 0, 32)) where span.attributes["user.id"] != nil
+          - set(span.attributes["search.user"], Substring(SHA256(span.attributes["user.hash"]), 0, 32)) where span.attributes["user.hash"] != nil
+          - set(span.attributes["search.session"], Substring(SHA256(span.attributes["session.id"]), 0, 32)) where span.attributes["session.id"] != nil
+          - set(span.attributes["search.tenant"], Substring(SHA256(span.attributes["tenant.id"]), 0, 32)) where span.attributes["tenant.id"] != nil
+          - set(span.attributes["search.conversation"], Substring(SHA256(span.attributes["gen_ai.conversation.id"]), 0, 32)) where span.attributes["gen_ai.conversation.id"] != nil
 
   # A filter drops what its condition matches. A record's scope is the name of its logger.
   filter/only_audit:
@@ -78,7 +90,7 @@ service:
   pipelines:
     traces:
       receivers: [otlp]
-      processors: [memory_limiter, redaction, transform/redaction, transform/search, batch]
+      processors: [memory_limiter, transform/search, redaction, transform/redaction, batch]
       exporters: [otlp_http/jaeger]
     logs:
       receivers: [otlp]

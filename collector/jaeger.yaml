@@ -18,6 +18,7 @@ extensions:
         memory:
           max_traces: ${env:JAEGER_MAX_TRACES:-10000}
   jaeger_query:
+    enable_tracing: false # Or it sends a trace of each search to port 4317.
     storage:
       traces: traces
     ui:

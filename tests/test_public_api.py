@@ -199,6 +199,7 @@ COMMANDS = {
     ],
     "inspect": ["--issuer", "--allow-id-tokens", "--audience", "--jwks-url"],
     "hash": ["user"],
+    "trace-url": ["--user", "--session", "--tenant", "--service", "--jaeger", "--plain"],
     "doctor": ["url"],
     "service add": ["name", "--host", "--url", "--command", "--jobs", "--out", "--directory"],
     "service list": ["--directory"],

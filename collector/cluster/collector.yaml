@@ -9,6 +9,14 @@ exporters:
       encoding: otlp_proto
     # One record for each trace in a batch, which also keeps records small.
     partition_traces_by_id: true
+    # While Kafka is down, spans wait in memory. When that is full, senders are told to retry.
+    retry_on_failure:
+      max_interval: 10s
+      max_elapsed_time: 0s
+    sending_queue:
+      sizer: items
+      queue_size: ${env:COLLECTOR_QUEUE_SPANS:-100000}
+      block_on_overflow: true
     producer:
       required_acks: -1
       compression: zstd

@@ -8,7 +8,12 @@ receivers:
       encoding: otlp_proto
     group_id: jaeger
     initial_offset: earliest
-    # Commit a record only once the storage exporter has taken it.
+    # The storage exporter takes a span up to 200 ms before it writes it. A Jaeger that is killed
+    # loses spans only if it has committed in that time, so it commits seldom. Its successor writes
+    # the uncommitted spans again, and a search shows each of them once.
+    autocommit:
+      interval: ${env:KAFKA_COMMIT_INTERVAL:-60s}
+    # A record may be committed only once the storage exporter has taken it.
     message_marking:
       after: true
       on_permanent_error: true
@@ -42,6 +47,7 @@ extensions:
               shards: 1
               replicas: 1
   jaeger_query:
+    enable_tracing: false # Or it sends a trace of each search to port 4317.
     storage:
       traces: traces
     ui:

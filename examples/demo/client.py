@@ -22,6 +22,7 @@ class Caller:
     session_id: str
     text: str
     scopes: Sequence[str] = ()
+    tenant_id: str | None = None
 
     @property
     def who(self) -> tuple[str, str]:
@@ -59,7 +60,7 @@ async def make_calls(callers: Sequence[Caller], front_url: str, untrusted_url: s
 
 
 async def _chat(client: httpx.AsyncClient, caller: Caller) -> Call:
-    with user_session(caller.user_id, caller.session_id, scopes=caller.scopes):
+    with user_session(*caller.who, scopes=caller.scopes, tenant_id=caller.tenant_id):
         with tracer.start_as_current_span("chat"):
             response = await client.post("/chat", json={"text": caller.text})
             return Call(caller, _trace_id(), response)

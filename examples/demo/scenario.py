@@ -90,5 +90,5 @@ def forget_settings() -> None:
 
 
 def _home(caller: Caller) -> Path:
-    with user_session(*caller.who):
+    with user_session(*caller.who, tenant_id=caller.tenant_id):
         return workspace_to_host_path(per_session=False)

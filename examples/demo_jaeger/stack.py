@@ -1,67 +1,122 @@
 """Run the configurations in collector/ on free loopback ports, for the length of a `with` block."""
 
-import json
+import io
 import socket
-import subprocess
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from urllib.parse import quote, urlencode
+from typing import Self
 
-from examples.processes import Child
+from examples.processes import ROOT, Child, LaunchError
+from otel_identity import cli
 
-_LISTENERS = ("COLLECTOR_GRPC", "COLLECTOR_HTTP", "JAEGER_OTLP", "JAEGER_HTTP", "JAEGER_GRPC")
+
+class Server:
+    """A program that can be killed and started again. Its output goes to a file in `folder`."""
+
+    def __init__(
+        self,
+        name: str,
+        command: Sequence[object],
+        env: Mapping[str, str],
+        folder: Path,
+        is_ready: Callable[[], object],
+        cwd: Path = ROOT,
+    ) -> None:
+        self.name, self._ready = name, is_ready
+        self._start = partial(Child, command, env=env, log=folder / f"{name}.log", cwd=cwd)
+
+    def __enter__(self) -> Self:
+        self.child = self._start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.child.stop()
+
+    def wait_until_ready(self) -> None:
+        self.child.wait_until(self._ready, f"The {self.name} program did not start.", timeout=240)
+
+    def start_again(self) -> None:
+        self.child = self._start(append=True)
+        self.wait_until_ready()
 
 
 @dataclass(frozen=True)
 class Stack:
     otlp_url: str
     jaeger_url: str
-    processes: Mapping[str, subprocess.Popen[bytes]]
+    servers: Mapping[str, Server]
 
-    def search_link(self, service: str, tags: Mapping[str, str]) -> str:
-        query = {"service": service, "tags": json.dumps(tags, separators=(",", ":"))}
-        return f"{self.jaeger_url}/search?{urlencode(query, quote_via=quote)}"
+    def trace_url(self, service: str, **ids: str | None) -> str:
+        """What `otel-identity trace-url` prints for `user`, `session` and `tenant`."""
+        options = {"jaeger": self.jaeger_url, "service": service, **ids}
+        with redirect_stdout(io.StringIO()) as output:
+            cli.main(["trace-url", *(f"--{k}={v}" for k, v in options.items() if v is not None)])
+        return output.getvalue().strip()
+
+    def check_running(self) -> None:
+        for name, server in self.servers.items():
+            if (status := server.child.process.poll()) is not None:
+                raise LaunchError(f"The {name} program stopped, with status {status}.")
 
 
 @contextmanager
 def running(
-    jaeger: str | Path, otelcol: str | Path, folder: Path, env: Mapping[str, str] | None = None
+    jaeger_path: str | Path,
+    otelcol_path: str | Path,
+    folder: Path,
+    env: Mapping[str, str] | None = None,
 ) -> Iterator[Stack]:
     """The programs' own output, and the logs and metrics that they receive, go in `folder`."""
-    ports = _free_ports()
-    settings = {name: f"127.0.0.1:{port}" for name, port in ports.items()}
-    settings |= {"COLLECTOR_DATA": str(folder), **(env or {})}
-    with (
-        _program("jaeger", jaeger, settings, folder, ports["JAEGER_OTLP"]) as store,
-        _program("collector", otelcol, settings, folder, ports["COLLECTOR_HTTP"]) as collector,
-    ):
-        yield Stack(
-            otlp_url=f"http://{settings['COLLECTOR_HTTP']}",
-            jaeger_url=f"http://{settings['JAEGER_HTTP']}",
-            processes={"jaeger": store, "collector": collector},
-        )
-
-
-def _free_ports() -> dict[str, int]:
     with ExitStack() as held:
-        return {
-            name: held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
-            for name in _LISTENERS
-        }
+        store, jaeger_url, way_in = jaeger(held, jaeger_path, "jaeger.yaml", env or {}, folder)
+        env = {"JAEGER_OTLP": way_in, **(env or {})}
+        front, otlp_url = collector(held, otelcol_path, ["collector.yaml"], env, folder)
+        yield Stack(otlp_url, jaeger_url, {"jaeger": store, "collector": front})
 
 
-@contextmanager
-def _program(
-    name: str, path: str | Path, env: Mapping[str, str], folder: Path, last_port: int
-) -> Iterator[subprocess.Popen[bytes]]:
-    command = [path, "--config", f"collector/{name}.yaml"]
-    with Child(command, env=env, log=folder / f"{name}.log") as child:
-        child.wait_until(lambda: _accepts(last_port), f"The {name} program did not start.")
-        yield child.process
+def jaeger(
+    held: ExitStack,
+    path: str | Path,
+    config: str,
+    env: Mapping[str, str],
+    folder: Path,
+    name: str = "jaeger",
+) -> tuple[Server, str, str]:
+    """The running server, the URL of its UI, and its OTLP address."""
+    own = _addresses("JAEGER_OTLP", "JAEGER_HTTP", "JAEGER_GRPC")
+    command = [path, f"--config=collector/{config}"]
+    is_ready = partial(accepts, int(own["JAEGER_HTTP"].partition(":")[2]))
+    server = held.enter_context(Server(name, command, {**own, **env}, folder, is_ready))
+    server.wait_until_ready()
+    return server, f"http://{own['JAEGER_HTTP']}", own["JAEGER_OTLP"]
 
 
-def _accepts(port: int) -> bool:
+def collector(
+    held: ExitStack, path: str | Path, configs: Sequence[str], env: Mapping[str, str], folder: Path
+) -> tuple[Server, str]:
+    """The running server, and the URL at which it takes OTLP."""
+    own = {**_addresses("COLLECTOR_GRPC", "COLLECTOR_HTTP"), "COLLECTOR_DATA": str(folder)}
+    command = [path, *(f"--config=collector/{each}" for each in configs)]
+    is_ready = partial(accepts, int(own["COLLECTOR_HTTP"].partition(":")[2]))
+    server = held.enter_context(Server("collector", command, {**own, **env}, folder, is_ready))
+    server.wait_until_ready()
+    return server, f"http://{own['COLLECTOR_HTTP']}"
+
+
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as held:
+        sockets = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [each.getsockname()[1] for each in sockets]
+
+
+def accepts(port: int) -> bool:
     with socket.create_connection(("127.0.0.1", port), timeout=1):
         return True
+
+
+def _addresses(*names: str) -> dict[str, str]:
+    ports = free_ports(len(names))
+    return {name: f"127.0.0.1:{port}" for name, port in zip(names, ports, strict=True)}

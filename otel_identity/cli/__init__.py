@@ -4,7 +4,16 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from otel_identity.cli import doctor, exit_codes, hashing, inspecting, keygen, service, token
+from otel_identity.cli import (
+    doctor,
+    exit_codes,
+    hashing,
+    inspecting,
+    keygen,
+    service,
+    token,
+    trace_url,
+)
 from otel_identity.errors import ConfigurationError, IdentityError, RefusalError
 
 
@@ -24,6 +33,6 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Exit codes: 0 done or accepted, 1 refused, 2 bad usage or settings, or unjudged.",
     )
     commands = parser.add_subparsers(required=True, metavar="command")
-    for command in (keygen, token, inspecting, hashing, service, doctor):
+    for command in (keygen, token, inspecting, hashing, trace_url, service, doctor):
         command.add_to(commands.add_parser)
     return parser

@@ -3,13 +3,21 @@ import json
 import httpx
 import pytest
 
+from examples.demo_cluster.stack import KAFKA, OPENSEARCH
 from examples.demo_jaeger.stack import running
-from tests.support.peers import program
+from tests.support.peers import need, program
 
 
 @pytest.fixture(scope="session")
 def programs():
     return program("jaeger"), program("otelcol")
+
+
+@pytest.fixture(scope="session")
+def cluster_programs(programs):
+    for each in (KAFKA, OPENSEARCH):
+        need(each.is_dir(), each.name)
+    return programs
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +45,6 @@ def search(stack, http):
     def find(service, tags):
         query = {"service": service, "tags": json.dumps(tags)}
         response = http.get(f"{stack.jaeger_url}/api/traces", params=query)
-        return response.raise_for_status().json()["data"]
+        return response.raise_for_status().json()["data"] or []
 
     return find

@@ -1,5 +1,6 @@
-"""What can be checked with no container engine, Kafka or OpenSearch."""
+"""What can be checked with no container engine."""
 
+import json
 import re
 import select
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from examples.demo_jaeger.stack import running
 from tests.support.peers import ROOT, program
 from tests.support.servers import listener
 
@@ -48,7 +50,7 @@ def test_every_default_address_is_loopback(setup):
 @pytest.mark.skipif(not Path("/proc/net/tcp").exists(), reason="needs Linux's /proc")
 @pytest.mark.parametrize(("name", "count"), [("collector", 2), ("jaeger", 3)])
 def test_nothing_listens_but_the_configured_loopback_ports(stack, name, count):
-    process = Path(f"/proc/{stack.processes[name].pid}")
+    process = Path(f"/proc/{stack.servers[name].child.process.pid}")
     own = set()
     for descriptor in (process / "fd").iterdir():
         with suppress(FileNotFoundError):
@@ -57,6 +59,24 @@ def test_nothing_listens_but_the_configured_loopback_ports(stack, name, count):
     rows = [line.split() for table in tables for line in table.read_text().splitlines()[1:]]
     listening = {row[1] for row in rows if row[3] == "0A" and f"socket:[{row[9]}]" in own}
     assert [address.split(":")[0] for address in listening] == ["0100007F"] * count
+
+
+def test_docker_compose_accepts_the_file():
+    command = [program("docker-compose"), "-f", FOLDER / "compose.yaml", "config", "--format=json"]
+    result = subprocess.run(command, env={}, capture_output=True, check=True, timeout=120)
+    services = json.loads(result.stdout)["services"]
+    assert {port["host_ip"] for each in services.values() for port in each["ports"]} == {
+        "127.0.0.1"
+    }
+    assert result.stderr == b""
+
+
+def test_jaeger_does_not_trace_itself(programs, http, tmp_path):
+    with listener() as stand_in:
+        url = f"http://127.0.0.1:{stand_in.getsockname()[1]}"
+        with running(*programs, tmp_path, {"OTEL_EXPORTER_OTLP_ENDPOINT": url}) as stack:
+            http.get(f"{stack.jaeger_url}/api/services").raise_for_status()
+        assert select.select([stand_in], [], [], 0)[0] == []  # It would export as it stops.
 
 
 def test_compose_publishes_on_loopback_and_never_jaegers_unmasked_way_in():

@@ -1,9 +1,11 @@
+import os
 import re
 import signal
 import socket
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import partial
 from itertools import takewhile
 
 import httpx
@@ -64,6 +66,17 @@ def test_a_program_that_does_not_start_says_why(programs, tmp_path):
     env = {"COLLECTOR_MEMORY_MIB": "plenty"}
     with pytest.raises(LaunchError, match="limit_mib"), running(*programs, tmp_path, env):
         pass
+
+
+def test_a_jaeger_on_the_path_is_used_and_none_is_built(programs, tmp_path):
+    official = tmp_path / "jaeger"
+    official.write_text("#!/bin/sh\necho I am the official one; exit 1\n")
+    official.chmod(0o755)
+    run = partial(subprocess.run, cwd=ROOT, capture_output=True, text=True)
+    env = {**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    assert "I am the official one" in run([*DEMO, f"--otelcol={programs[1]}"], env=env).stderr
+    plan = run(["make", "--dry-run", "--always-make", "demo-jaeger"], env=env).stdout
+    assert ("examples.demo_jaeger" in plan, "build/jaeger" in plan) == (True, False)
 
 
 def test_a_missing_program_names_the_remedy(tmp_path):

@@ -1,4 +1,4 @@
-"""The demo's services export to the shipped Collector, and Jaeger finds each user's traces."""
+"""Services export to the shipped Collector, and Jaeger finds each user's traces in each store."""
 
 import json
 import re
@@ -8,14 +8,60 @@ from urllib.parse import quote
 
 import jwt
 import pytest
+from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
+from opentelemetry.sdk.resources import Resource
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.export import BatchSpanProcessor
 
 from examples.demo.launcher import CHAIN, launch
+from examples.demo_cluster import stack as cluster
+from examples.demo_jaeger.stack import running
+from otel_identity import IdentitySpanProcessor, conversation, user_session
 from otel_identity.labels import user_hash
 from tests.support.servers import wait_for
 
 # Bob's session has the same id as one of Alice's.
 CHATS = [("alice", "s-1"), ("alice", "s-1"), ("alice", "s-2"), ("bob", "s-1"), ("a|b c&d", "s-3")]
 HASH_KEY = secrets.token_hex(32)
+
+
+# Each is a regular expression for another, or is none, or would break a URL, JSON or an index.
+ODD_IDS = [
+    *("auth0|carol", "auth0", "a.b", "axb", "A.B", "a@b.c", ".*", "a+", "aa", "(", "[a-z]{3}"),
+    *(
+        'say "a"',
+        "a\\b",
+        "a b",
+        "a&b=c#d",
+        "%41",
+        "~a",
+        "<1-5>",
+        "3",
+        "zoë 🙂",
+        "x" * 300,
+        "x" * 301,
+    ),
+]
+
+
+@pytest.fixture(scope="module", params=["memory", "opensearch"])
+def stack(request, programs, tmp_path_factory):
+    start = running
+    if request.param == "opensearch":
+        start, programs = cluster.running, request.getfixturevalue("cluster_programs")
+    with start(*programs, tmp_path_factory.mktemp(request.param)) as started:
+        yield started
+
+
+@pytest.fixture
+def find(stack, http):
+    """The traces at the link that `otel-identity trace-url` prints."""
+
+    def traces(service, user, **more):
+        url = stack.trace_url(service, user=user, **more)
+        return http.get(url.replace("/search?", "/api/traces?")).raise_for_status().json()["data"]
+
+    return traces
 
 
 def tags(item):
@@ -85,13 +131,32 @@ def of(chats, user=None, session=None):
 
 
 @pytest.mark.parametrize("service", CHAIN)
-def test_a_search_finds_exactly_one_users_traces(traffic, search, service):
+def test_a_search_finds_exactly_one_users_traces(traffic, search, find, service):
     chats, _ = traffic
     for user, session in CHATS:
-        both = {"user.id": user, "session.id": session}
-        assert trace_ids(search(service, {"user.id": user})) == of(chats, user)
+        assert trace_ids(find(service, user)) == of(chats, user)
+        assert trace_ids(find(service, user, session=session)) == of(chats, user, session)
         assert trace_ids(search(service, {"session.id": session})) == of(chats, session=session)
-        assert trace_ids(search(service, both)) == of(chats, user, session)
+    assert trace_ids(search(service, {"user.id": "alice"})) == of(chats, "alice")
+
+
+def test_links_and_the_command_are_exact_for_any_id(stack, search, find, follow):
+    provider = TracerProvider(resource=Resource({"service.name": "odd"}), shutdown_on_exit=False)
+    provider.add_span_processor(IdentitySpanProcessor())
+    provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter(f"{stack.otlp_url}/v1/traces")))
+    for number, each in enumerate(ODD_IDS):
+        with user_session(each, each, tenant_id=each), conversation(each):
+            provider.get_tracer("test").start_span(str(number)).end()
+    provider.shutdown()
+    wait_for(lambda: len(search("odd", {})) == len(ODD_IDS))
+
+    for number, each in enumerate(ODD_IDS):
+        (trace,) = find("odd", each)
+        assert trace["spans"][0]["operationName"] == str(number)
+        assert find("odd", each, session=each, tenant=each) == [trace]
+        assert find("odd", each, tenant="another") == find("odd", each, session="another") == []
+        keys = ("user.id", "session.id", "tenant.id", "gen_ai.conversation.id")
+        assert [found for key in keys for found in follow(trace, key)] == [{trace["traceID"]}] * 6
 
 
 def test_the_ids_are_on_every_services_spans(traffic, search):
@@ -117,15 +182,17 @@ def test_a_refusal_is_found_by_its_reason_and_names_no_user(traffic, search, fol
     assert follow(trace, "otel_identity.reason") == [{forged}]
 
 
-def test_the_ui_links_search_for_the_user_and_the_session(traffic, search, follow):
+def test_the_ui_links_search_for_the_user_and_the_session(traffic, find, follow):
     chats, _ = traffic
     for user, session in CHATS:
-        trace = search("notes", {"user.id": user, "session.id": session})[0]
+        trace = find("notes", user, session=session)[0]
         assert follow(trace, "user.id") == [of(chats, user)]
         assert follow(trace, "session.id") == [of(chats, user, session), of(chats, None, session)]
 
 
-def test_a_hashed_user_is_found_and_linked(stack, http, search, follow, tmp_path, monkeypatch):
+def test_a_hashed_user_is_found_and_linked(
+    stack, http, search, find, follow, tmp_path, monkeypatch
+):
     monkeypatch.setenv("OTEL_IDENTITY_USER_HASH_KEY", HASH_KEY)
     with chain(stack, tmp_path) as services:
         carol, dave = (chat(http, services, user, "s-9") for user in ("carol", "dave"))
@@ -133,6 +200,7 @@ def test_a_hashed_user_is_found_and_linked(stack, http, search, follow, tmp_path
 
     (trace,) = search("notes", {"user.hash": user_hash("carol")})
     assert search("notes", {"user.id": "carol"}) == []
+    assert trace_ids(find("notes", "carol")) == {carol}
     assert follow(trace, "user.hash") == [{carol}]
     assert follow(trace, "session.id") == [{carol}, {carol, dave}]
 

@@ -1,0 +1,1 @@
+"""The demo, through the Collector, Kafka, two Jaegers and OpenSearch."""
