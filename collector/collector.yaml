@@ -1,4 +1,4 @@
-# OTLP in, anything shaped like a JWT masked, traces out to Jaeger. See docs/operations.md.
+# OTLP in, anything shaped like a JWT masked, traces out to Jaeger. See docs/guides/operations.md.
 
 receivers:
   otlp:

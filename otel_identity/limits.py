@@ -1,4 +1,4 @@
-"""The size of everything that we read from outside. docs/wire-format.md explains each."""
+"""The size of everything that we read from outside. docs/reference/wire-format.md explains each."""
 
 # Stock OpenTelemetry drops a larger member or header, so a larger one would be lost on the way.
 MEMBER_BYTES = 4096

@@ -14,7 +14,7 @@ from tests.support.provider import Provider
 ROOT = Path(__file__).parents[1]
 PAGES = [
     *ROOT.glob("*.md"),
-    *ROOT.glob("docs/*.md"),
+    *ROOT.glob("docs/**/*.md"),
     *ROOT.glob("*/README.md"),
     *ROOT.glob("examples/*/README.md"),
 ]
@@ -71,10 +71,10 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_is_in_the_api_page():
-    text = (ROOT / "docs/api.md").read_text()
+    text = (ROOT / "docs/reference/api.md").read_text()
     assert [name for name in otel_identity.__all__ if name not in text] == []
 
 
 def test_every_setting_is_in_the_settings_page():
-    text = (ROOT / "docs/settings.md").read_text()
+    text = (ROOT / "docs/reference/settings.md").read_text()
     assert [name for name in settings.VARIABLES if name.removesuffix("_FILE") not in text] == []

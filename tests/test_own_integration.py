@@ -1,4 +1,4 @@
-"""The code of docs/own-integration.md, over real sockets."""
+"""The code of docs/guides/own-integration.md, over real sockets."""
 
 import asyncio
 import re
@@ -28,7 +28,7 @@ from otel_identity.extension import registry
 from tests.support.servers import address
 from tests.support.tokens import BAD_TOKENS, USERS, assert_no_token, in_baggage, token_in
 
-PAGE = Path(__file__).parents[1] / "docs/own-integration.md"
+PAGE = Path(__file__).parents[1] / "docs/guides/own-integration.md"
 pytestmark = pytest.mark.usefixtures("nothing_outlives_its_work", "instrumented")
 
 

@@ -1,4 +1,4 @@
-"""The README's table of stacks says what CI runs. It reads declarations, not what is installed."""
+"""The README's table of stacks says what CI runs and `doctor` knows, whatever is installed."""
 
 import re
 import tomllib
@@ -8,6 +8,7 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.version import Version
 
+from otel_identity.extension import registry, versions
 from tests.support.peers import ROOT
 
 PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
@@ -73,13 +74,16 @@ def ranges_in_the_readme():
     section = (ROOT / "README.md").read_text().split("| Stack | Tested versions |\n")[1]
     for row in section.split("\n\n")[0].splitlines()[1:]:
         for entry in row.split("|")[2].strip().split(", "):
-            match = re.fullmatch(r"(.+?) ([\d.]+)(?: to ([\d.]+))?", entry)
+            match = re.fullmatch(r"(.+?) ([\d.]+)(?: to ([\d.]+)| or later)?", entry)
             assert match, f"Write {entry!r} as 'Name 1.2' or 'Name 1.2 to 3.4'."
             name = match[1].strip("`").lower()
             yield PACKAGES.get(name, name), (match[2], match[3] or match[2])
 
 
 IN_CI, IN_THE_README = ranges_in_ci(), dict(ranges_in_the_readme())
+DECLARED = defaultdict(list)
+for integration in registry.everything():
+    DECLARED[integration.distribution.lower()].append(integration.tested)
 
 
 @pytest.mark.parametrize("package", IN_THE_README)
@@ -87,6 +91,12 @@ def test_each_range_is_the_one_that_ci_runs(package):
     for said, run in zip(IN_THE_README[package], IN_CI[package], strict=True):
         parts = Version(said).release
         assert parts == run.release[: max(2, len(parts))], f"CI has {package} {run}"
+
+
+@pytest.mark.parametrize("package", sorted(IN_THE_README.keys() & DECLARED.keys()))
+def test_each_range_is_the_one_that_doctor_knows(package):
+    said = " to ".join(dict.fromkeys(IN_THE_README[package]))
+    assert said in [versions.describe(each).removeprefix(">=") for each in DECLARED[package]]
 
 
 def test_every_stack_with_a_set_or_an_extra_is_in_the_table():

@@ -40,7 +40,7 @@ def edge(realm, redis, serve):
     def start(**routes):
         names.update(ISSUER=realm.issuer, REDIS_URL=redis.url, app=app_with(**routes))
         names["app"].router.routes.pop()
-        exec(manual.block("sign-out.md", "edge"), names)
+        exec(manual.block("guides/sign-out.md", "edge"), names)
         return serve(names["app"], port=realm.port)
 
     names = {}

@@ -1,4 +1,4 @@
-"""The recipes of docs/tenant-recipes.md, as they stand there."""
+"""The recipes of docs/guides/tenant-recipes.md, as they stand there."""
 
 import re
 
@@ -15,7 +15,7 @@ from tests.support import manual
 from tests.support.peers import ROOT
 from tests.support.postgres import postgres_server
 
-PAGE = "tenant-recipes.md"
+PAGE = "guides/tenant-recipes.md"
 
 
 def recipe(label, name):

@@ -1,4 +1,4 @@
-"""The signer's key files, the steps of a rotation as docs/keys.md gives them, and the directory."""
+"""The signer's key files, the directory, and a rotation by the steps of docs/guides/keys.md."""
 
 import json
 from pathlib import Path

@@ -1,1 +1,4 @@
-"""Each piece of work beside its stock counterpart, in one run. See docs/performance.md."""
+"""Each piece of work beside its stock counterpart, in one run.
+
+See docs/internals/performance.md.
+"""

@@ -1,4 +1,4 @@
-"""Call an external API as the user. docs/external-apis.md is the guide."""
+"""Call an external API as the user. docs/guides/external-apis.md is the guide."""
 
 from otel_identity.apis.api import ExternalApi
 from otel_identity.apis.broker import TokenBroker

@@ -1,4 +1,4 @@
-"""Write one audit record. docs/audit.md describes its fields."""
+"""Write one audit record. docs/guides/audit.md describes its fields."""
 
 import json
 import logging

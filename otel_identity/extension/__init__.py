@@ -1,4 +1,4 @@
-"""Add an integration for a library. docs/own-integration.md is the guide."""
+"""Add an integration for a library. docs/guides/own-integration.md is the guide."""
 
 from otel_identity.extension.declarations import Integration, Patch
 from otel_identity.extension.patcher import register

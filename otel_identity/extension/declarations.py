@@ -92,7 +92,7 @@ class Integration:
     """All that is done for one library. `name` is its name in `skip=` and in `doctor`.
 
     `tested` is a range of versions, such as ">=1.2,<3". `read_refusal` and `cors` are hooks, and
-    `doctor` is a line of advice. docs/own-integration.md describes them.
+    `doctor` is a line of advice. docs/guides/own-integration.md describes them.
     """
 
     name: str

@@ -3,9 +3,9 @@
 from otel_identity.extension.declarations import NOT_COVERED, Advice, one_step
 
 _AGENTS = Advice("framework", relies_on=("mcp-client",))
-_CLIENT = Advice("client", NOT_COVERED, "send headers_for(url) (docs/own-integration.md)")
-_SERVER = Advice("server", NOT_COVERED, "use caller_from(headers) (docs/own-integration.md)")
-_JOBS = Advice("jobs", NOT_COVERED, "use seal() and resume() (docs/jobs.md)")
+_CLIENT = Advice("client", NOT_COVERED, "send headers_for(url) (docs/guides/own-integration.md)")
+_SERVER = Advice("server", NOT_COVERED, "use caller_from(headers) (docs/guides/own-integration.md)")
+_JOBS = Advice("jobs", NOT_COVERED, "use seal() and resume() (docs/guides/jobs.md)")
 
 # By distribution.
 OTHERS = {
@@ -17,14 +17,16 @@ OTHERS = {
     ),
     "uvicorn": Advice("server"),
     "tornado": _SERVER,
-    **dict.fromkeys(("chainlit", "streamlit"), one_step("server", "use with_user", "chat-uis")),
+    **dict.fromkeys(
+        ("chainlit", "streamlit"), one_step("server", "use with_user", "libraries/chat-uis")
+    ),
     **dict.fromkeys(
         ("bottle", "pyramid"),
-        one_step("server", "wrap the app in WSGIAuthMiddleware; untested", "servers"),
+        one_step("server", "wrap the app in WSGIAuthMiddleware; untested", "libraries/servers"),
     ),
     **dict.fromkeys(("langchain", "langchain-mcp-adapters", "langgraph", "crewai"), _AGENTS),
     **dict.fromkeys(("openai-agents", "google-adk", "strands-agents"), _AGENTS),
     "agent-framework-core": _AGENTS,
-    "dramatiq": one_step("jobs", "copy the recipe's middleware", "job-recipes"),
+    "dramatiq": one_step("jobs", "copy the recipe's middleware", "libraries/job-recipes"),
     **dict.fromkeys(("rq", "arq", "huey", "taskiq"), _JOBS),
 }

@@ -127,7 +127,7 @@ INTEGRATIONS = [
             ),
         ],
         doctor=one_step(
-            "tracer", "to show the ids, add the show_user middleware", "tracers"
+            "tracer", "to show the ids, add the show_user middleware", "libraries/tracers"
         )._replace(environment=_QUIET),
         hooks=[
             other_tracers.KEEPS_HEADER.answer(_keeps_header),

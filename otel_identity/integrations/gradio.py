@@ -61,7 +61,7 @@ INTEGRATIONS = [
         ],
         doctor=Advice(
             "server",
-            note="for Gradio's own sign-in, use with_user (docs/chat-uis.md)",
+            note="for Gradio's own sign-in, use with_user (docs/libraries/chat-uis.md)",
             environment=_QUIET,
         ),
     )

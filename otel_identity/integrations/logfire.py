@@ -73,6 +73,6 @@ INTEGRATIONS = [
             Patch(f"{_FASTAPI}.solve_dependencies", _around_dependencies, protects="propagation"),
             Patch(f"{_FASTAPI}.run_endpoint_function", _around_endpoint, protects="propagation"),
         ],
-        doctor=one_step("tracer", "to show the ids, add a scrubbing callback", "tracers"),
+        doctor=one_step("tracer", "to show the ids, add a scrubbing callback", "libraries/tracers"),
     )
 ]

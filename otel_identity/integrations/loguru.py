@@ -26,6 +26,6 @@ INTEGRATIONS = [
         "loguru",
         distribution="loguru",
         tested=">=0.7.3",
-        doctor=one_step("logs", "set add_identity as the patcher", "telemetry"),
+        doctor=one_step("logs", "set add_identity as the patcher", "reference/telemetry"),
     )
 ]

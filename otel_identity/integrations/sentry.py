@@ -61,7 +61,9 @@ INTEGRATIONS = [
         patches=[
             Patch("sentry_sdk.envelope:Item.get_bytes", _scrub_envelopes, protects="security")
         ],
-        doctor=one_step("tracer", "to show the ids, add the show_user middleware", "tracers"),
+        doctor=one_step(
+            "tracer", "to show the ids, add the show_user middleware", "libraries/tracers"
+        ),
         hooks=[
             other_tracers.MERGES_BAGGAGE.answer(_merge_baggage),
             other_tracers.FILTERS_BAGGAGE.answer(_drop_earlier_hops_members),

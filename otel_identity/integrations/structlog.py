@@ -32,6 +32,6 @@ INTEGRATIONS = [
         "structlog",
         distribution="structlog",
         tested=">=25.1",
-        doctor=one_step("logs", "add the add_identity processor", "telemetry"),
+        doctor=one_step("logs", "add the add_identity processor", "reference/telemetry"),
     )
 ]

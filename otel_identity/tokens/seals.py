@@ -1,4 +1,4 @@
-"""Write and open a seal. docs/jobs.md describes its versions, which must all keep opening."""
+"""Write and open a seal. docs/guides/jobs.md describes its versions, which must keep opening."""
 
 import json
 import math

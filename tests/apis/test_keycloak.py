@@ -54,7 +54,7 @@ async def test_the_edge_exchanges_the_users_token(realm, serve, client):
     realm.client("chat", audience="edge")
     exchange = {"standard.token.exchange.enabled": "true"}
     realm.client("edge", mappers=realm.mappers, attributes=exchange)
-    exec(manual.block("external-apis.md", "edge"), names := dict(realm.env))
+    exec(manual.block("guides/external-apis.md", "edge"), names := dict(realm.env))
 
     async def call(request):
         async with httpx.AsyncClient(auth=names["orders"].httpx_auth()) as shared:

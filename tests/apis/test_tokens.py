@@ -166,7 +166,7 @@ async def test_the_guides_external_mcp_server(serve):
     instrument(trusted_hosts=["tools.internal"])
     tracker = ExternalApi("tracker", hosts=[address(url)], source=lambda user: f"of-{user.user_id}")
     names = {"tracker": tracker, "TRACKER_URL": url}
-    exec(manual.block("external-apis.md", "mcp"), names)
+    exec(manual.block("guides/external-apis.md", "mcp"), names)
     for user in ("dana", "kim"):
         with user_session(user):
             assert await names["search_issues"]("x") == user

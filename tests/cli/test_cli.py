@@ -1,4 +1,5 @@
 import io
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -88,3 +89,21 @@ def test_help_and_exit_codes(monkeypatch):
     for result in (run("token", "alice"), run("inspect", stdin="a.b.c")):
         assert (result.returncode, result.stdout) == (2, "")
         assert "keygen" in result.stderr
+
+
+def test_trace_url_names_no_id_unless_it_is_plain_and_says_when_it_has_no_service():
+    ids = ("trace-url", "--user", "a|b", "--tenant", "t", "--jaeger", "https://traces.example/j/")
+    exact, plain = run(*ids), run(*ids, "--plain", "--service", "front")
+    assert exact.stdout.startswith("https://traces.example/j/search?")
+    assert list(json.loads(httpx.URL(exact.stdout.strip()).params["tags"])) == [
+        "search.user",
+        "search.tenant",
+    ]
+    assert ("--service" in exact.stderr, plain.stderr) == (True, "")
+    assert dict(httpx.URL(plain.stdout.strip()).params) == {
+        "service": "front",
+        "limit": "100",
+        "tags": '{"user.id":"a|b","tenant.id":"t"}',
+    }
+    assert run("trace-url", "--user", "").returncode == 2
+    assert run("trace-url", "--user", "a", "--jaeger", "traces").returncode == 2

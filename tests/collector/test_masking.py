@@ -191,12 +191,12 @@ def test_a_search_finds_the_span_that_leaked(through, search):
 
 @shapes
 def test_link_attributes_are_beyond_the_stock_processors(through, leak):
-    """docs/operations.md says so. When this fails, they have learnt to: mend the page."""
+    """docs/guides/operations.md says so. When this fails, they have learnt to: mend the page."""
     assert TOKEN in through(links=[{**ids(), "attributes": attributes({"leak": leak})}])
 
 
 def test_keys_and_bytes_are_not_masked(through):
-    """docs/operations.md says this too."""
+    """docs/guides/operations.md says this too."""
     span = through(attributes=attributes({TOKEN: "key", "raw": TOKEN.encode()}))
     assert TOKEN in span
     assert base64.b64encode(TOKEN.encode()).decode() in span
@@ -211,7 +211,7 @@ def test_dropping_links_takes_their_tokens_with_them(programs, http, tmp_path):
 
 
 def test_audit_records_get_a_file_of_their_own(stack, data, logged):
-    code = manual.block("audit.md", "collector")
+    code = manual.block("guides/audit.md", "collector")
     code += "from otel_identity import audit, instrument; instrument(audit=True); audit('refund-7')"
     env = {**os.environ, "OTEL_EXPORTER_OTLP_ENDPOINT": stack.otlp_url}
     subprocess.run([sys.executable, "-c", code], env=env, check=True)

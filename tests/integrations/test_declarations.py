@@ -8,7 +8,7 @@ import tokenize
 
 import pytest
 
-from otel_identity.extension import registry, versions
+from otel_identity.extension import registry
 from otel_identity.integrations import _catalog
 from otel_identity.integrations._others import OTHERS
 from tests.support.peers import ROOT
@@ -87,11 +87,11 @@ def test_reading_every_declaration_imports_no_library():
 
 
 @pytest.mark.parametrize("integration", registry.everything(), ids=lambda each: each.name)
-def test_the_docs_give_its_versions_and_each_patch(integration):
-    lines = (ROOT / "docs/patches.md").read_text().splitlines()
+def test_the_docs_give_its_package_and_each_patch(integration):
+    lines = (ROOT / "docs/internals/patches.md").read_text().splitlines()
     (line,) = [each for each in lines if each.startswith(f"| `{integration.name}` |")]
-    _, tested, *targets, _ = (cell.strip() for cell in line.strip("|").split("|"))
-    assert tested == f"{integration.distribution} {versions.describe(integration.tested)}".strip()
+    _, package, *targets, _ = (cell.strip() for cell in line.strip("|").split("|"))
+    assert package == integration.distribution
     for protects, cell in zip(("security", "propagation", "telemetry"), targets, strict=True):
         declared = [each for each in integration.patches if each.protects == protects]
         assert set(re.findall("`(.*?)`", cell)) == {e.target.partition(":")[2] for e in declared}

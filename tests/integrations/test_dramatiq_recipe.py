@@ -1,4 +1,4 @@
-"""The recipe of docs/job-recipes.md, with a real Redis and Dramatiq's own worker command."""
+"""The recipe of docs/libraries/job-recipes.md, with a real Redis and Dramatiq's own worker."""
 
 import importlib.util
 import json
@@ -54,7 +54,7 @@ def careless(name):
 def tasks(redis, tmp_path, monkeypatch):
     path = tmp_path / "code/tasks.py"
     path.parent.mkdir()
-    path.write_text(manual.block("job-recipes.md", "dramatiq") + ACTORS)
+    path.write_text(manual.block("libraries/job-recipes.md", "dramatiq") + ACTORS)
     monkeypatch.setenv("REDIS_URL", redis.url)
     monkeypatch.setattr(dramatiq.broker, "global_broker", None)
     spec = importlib.util.spec_from_file_location("tasks", path)

@@ -558,7 +558,7 @@ async def test_it_does_not_start_where_it_cannot_learn_the_namespace(rig):
 
 
 def test_the_manuals_program_runs(temporal_server, tmp_path):
-    code = manual.block("temporal.md", "server")
+    code = manual.block("libraries/temporal.md", "server")
     (tmp_path / "report.py").write_text(code.replace("localhost:7233", temporal_server))
     with child(sys.executable, "report.py", cwd=tmp_path) as process:
         assert process.wait(120) == 0
@@ -566,7 +566,9 @@ def test_the_manuals_program_runs(temporal_server, tmp_path):
 
 
 def test_the_sandboxs_copy_of_a_file_does_not_replace_is_revoked(temporal_server, tmp_path):
-    code = manual.block("temporal.md", "server").replace("localhost:7233", temporal_server)
+    code = manual.block("libraries/temporal.md", "server").replace(
+        "localhost:7233", temporal_server
+    )
     at_the_top = "BANNED = set()\ninstrument(is_revoked=lambda who: who.user_id in BANNED)\n"
     code = code.replace("@activity.defn", f"{at_the_top}@activity.defn")
     code = code.replace('instrument(service_name="reports")', 'BANNED.add("alice")')

@@ -20,7 +20,7 @@ instrument(strict=True, audit=True)
 @cache
 def guide(label):
     names = dict(os.environ)
-    exec(manual.block("external-apis.md", label), names)
+    exec(manual.block("guides/external-apis.md", label), names)
     return names
 
 

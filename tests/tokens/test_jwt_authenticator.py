@@ -6,7 +6,7 @@ import pytest
 from otel_identity import Authenticator, ClaimMapping, Identity, JWTAuthenticator, decode_token
 from tests.support.tokens import BAD_TOKENS, NOT_CREDENTIALS, bearer, foreign
 
-# Each provider's access-token claims, with the recipe from docs/providers.md.
+# Each provider's access-token claims, with the recipe from docs/reference/providers.md.
 PROVIDERS = {
     "keycloak": (
         {"sub": "f3a1", "sid": "k-1", "aud": ["api", "account"], "scope": "openid notes",

@@ -103,7 +103,9 @@ def test_each_recipe_signs_its_user_in_and_refuses_the_wrong_token(
     shape, provider = SHAPES[name], Provider()
     url = serve(provider)
     # Every address that would be fetched leads to our own server.
-    code = re.sub(r'(?<!"azp": )"https://[^/"]+', f'"{url}', block("provider-recipes.md", name))
+    code = re.sub(
+        r'(?<!"azp": )"https://[^/"]+', f'"{url}', block("libraries/provider-recipes.md", name)
+    )
     issuer = re.search(r'(?:from_issuer\(\s*|issuer=)"([^"]+)"', code)[1]
     discovery = f"{issuer.removeprefix(url).rstrip('/')}/.well-known/openid-configuration"
     provider.documents[discovery] = JSONResponse({"issuer": issuer, "jwks_uri": f"{url}/keys"})

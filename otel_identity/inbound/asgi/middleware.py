@@ -40,7 +40,8 @@ ROOT_PATHS = Hook[Callable[[object], Callable[[], str] | None]]()
 class AuthMiddleware(Middleware):
     """Binds each HTTP and WebSocket request's caller, and rejects anonymous ones.
 
-    Wrap the application with it, or pass it to `add_middleware`. docs/api.md lists the options.
+    Wrap the application with it, or pass it to `add_middleware`.
+    docs/reference/api.md lists the options.
     """
 
     __init__ = Middleware.__init__  # Named here, so that this class's help shows the options.

@@ -18,7 +18,7 @@ INTEGRATIONS = [
     Integration(
         "a2a-sdk",
         distribution="a2a-sdk",
-        tested=">=0.3,<1.5",
+        tested=f">={OLDEST},<1.5",
         patches=[
             kind(target, wrapper, protects="security", versions=versions)
             for kind, target, wrapper, versions in (
@@ -35,7 +35,7 @@ INTEGRATIONS = [
                 (AttributePatch, f"{_BUILDER}._task_store", wrappers.store_for_each_owner, _V0),
             )
         ],
-        doctor=one_step("framework", "wrap a server in AuthMiddleware", "a2a")._replace(
+        doctor=one_step("framework", "wrap a server in AuthMiddleware", "libraries/a2a")._replace(
             oldest=OLDEST
         ),
     )

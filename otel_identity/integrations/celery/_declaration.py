@@ -29,7 +29,7 @@ INTEGRATIONS = [
             ),
         ],
         on_import={"celery.worker.request": _requests.require_methods},
-        doctor=one_step("jobs", "call protect(app)", "jobs")._replace(oldest=OLDEST),
+        doctor=one_step("jobs", "call protect(app)", "guides/jobs")._replace(oldest=OLDEST),
         started_by=(),
         outlasts_uninstrument=True,
     )

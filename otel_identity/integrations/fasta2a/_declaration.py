@@ -27,7 +27,7 @@ INTEGRATIONS = [
         distribution="fasta2a",
         tested=f">={OLDEST},<2.2",
         read_refusal=_read_refusal,
-        doctor=one_step("framework", "call protect(storage, broker)", "a2a")._replace(
+        doctor=one_step("framework", "call protect(storage, broker)", "libraries/a2a")._replace(
             oldest=OLDEST
         ),
     )

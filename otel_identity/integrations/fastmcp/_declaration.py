@@ -16,7 +16,7 @@ _V4 = ">=4"
 _CACHING = "fastmcp.server.middleware.caching:ResponseCachingMiddleware"
 _CACHED_CALLS = "list_tools list_resources list_prompts read_resource get_prompt call_tool".split()
 _PROXY = "fastmcp.server.providers.proxy:ProxyProvider"
-_ADVICE = one_step("framework", "in a server, add AuthSessionMiddleware", "mcp")._replace(
+_ADVICE = one_step("framework", "in a server, add AuthSessionMiddleware", "libraries/mcp")._replace(
     relies_on=("mcp-client", "mcp-server"),
     oldest=OLDEST,
     environment=(("FASTMCP_CHECK_FOR_UPDATES", "off"),),

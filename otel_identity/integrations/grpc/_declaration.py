@@ -10,6 +10,6 @@ INTEGRATIONS = [
         distribution="grpcio",
         tested=">=1.81,<1.87",
         read_refusal=_status.read_refusal,
-        doctor=one_step("client", "add the interceptors of integrations.grpc", "grpc"),
+        doctor=one_step("client", "add the interceptors of integrations.grpc", "libraries/grpc"),
     )
 ]

@@ -10,6 +10,8 @@ INTEGRATIONS = [
         "temporal",
         distribution="temporalio",
         tested=f">={OLDEST},<1.39",
-        doctor=one_step("jobs", "add IdentityInterceptor()", "temporal")._replace(oldest=OLDEST),
+        doctor=one_step("jobs", "add IdentityInterceptor()", "libraries/temporal")._replace(
+            oldest=OLDEST
+        ),
     )
 ]

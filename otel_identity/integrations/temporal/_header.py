@@ -1,4 +1,4 @@
-"""The header that histories keep, and the job ids. docs/temporal.md describes both."""
+"""The header that histories keep, and the job ids. docs/libraries/temporal.md describes both."""
 
 import hashlib
 import json

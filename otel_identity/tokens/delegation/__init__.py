@@ -1,1 +1,1 @@
-"""The chain of services between a user and us. docs/delegation.md has the rules."""
+"""The chain of services between a user and us. docs/guides/delegation.md has the rules."""

@@ -1,4 +1,4 @@
-"""The seal's stored format, version 2. docs/jobs.md describes it, and it must keep opening.
+"""The seal's stored format, version 2. docs/guides/jobs.md describes it, and it must keep opening.
 
 Each worker gets a last link of its own. One link for several would travel on in the first
 worker's calls, and let any other that it reached cut the chain back to there.

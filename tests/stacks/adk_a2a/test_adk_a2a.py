@@ -88,7 +88,7 @@ async def test_an_execution_keeps_its_user_after_the_request(rpc, serve):
 
 
 async def test_the_manuals_example_refuses_nobody(serve, client):
-    page = (Path(__file__).parents[3] / "docs/a2a.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/libraries/a2a.md").read_text()
     exec(re.search(r"```python adk\n(.*?)```", page, re.DOTALL)[1], names := {})
     assert (await client.post(serve(names["app"]), json={})).status_code == 401
 

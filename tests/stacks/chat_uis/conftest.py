@@ -1,4 +1,4 @@
-"""Runs a recipe of docs/chat-uis.md as it stands, for two users who do everything at once."""
+"""Runs a recipe of docs/libraries/chat-uis.md as it stands, for two users at once."""
 
 import asyncio
 import re
@@ -18,7 +18,7 @@ try:
 except ImportError:
     from mcp.server.fastmcp import FastMCP as MCPServer
 
-PAGE = (ROOT / "docs/chat-uis.md").read_text()
+PAGE = (ROOT / "docs/libraries/chat-uis.md").read_text()
 BLOCKS = dict(re.findall(r"```python stack=(\S+)\n(.*?)```", PAGE, re.DOTALL))
 ACCOUNTS = "def check_password(username, password): return password == f'{username}-password'"
 USERS = ("alice", "bob")

@@ -1,4 +1,4 @@
-"""The Chainlit recipe of docs/chat-uis.md."""
+"""The Chainlit recipe of docs/libraries/chat-uis.md."""
 
 import secrets
 from uuid import uuid4

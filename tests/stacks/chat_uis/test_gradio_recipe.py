@@ -1,4 +1,4 @@
-"""The Gradio recipe of docs/chat-uis.md."""
+"""The Gradio recipe of docs/libraries/chat-uis.md."""
 
 from tests.stacks.chat_uis.gradio_queue import Tab
 from tests.stacks.chat_uis.visits import sign_in_with_password, streamed

@@ -1,4 +1,4 @@
-"""The Streamlit recipe of docs/chat-uis.md."""
+"""The Streamlit recipe of docs/libraries/chat-uis.md."""
 
 import secrets
 

@@ -1,4 +1,4 @@
-"""Runs each example of docs/frameworks.md under a crowd, and keeps all that could be observed."""
+"""Runs each example of docs/libraries/frameworks.md for many users, and keeps what it sent."""
 
 import ast
 import asyncio

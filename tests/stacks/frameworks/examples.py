@@ -4,7 +4,7 @@ import re
 
 from tests.support.peers import ROOT
 
-PAGE = ROOT / "docs/frameworks.md"
+PAGE = ROOT / "docs/libraries/frameworks.md"
 
 
 def _examples(text):

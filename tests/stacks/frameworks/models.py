@@ -1,5 +1,5 @@
 """One scripted model, in each framework's form. A new framework adds a row to MODELS, an example
-to docs/frameworks.md, and its name to a set."""
+to docs/libraries/frameworks.md, and its name to a set."""
 
 import asyncio
 import json

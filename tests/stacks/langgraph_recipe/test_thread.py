@@ -1,4 +1,4 @@
-"""The LangGraph recipe of docs/job-recipes.md."""
+"""The LangGraph recipe of docs/libraries/job-recipes.md."""
 
 import sys
 from types import SimpleNamespace
@@ -11,7 +11,7 @@ from tests.support.delegated import Planner
 from tests.support.mesh import Mesh
 from tests.support.processes import child
 
-CODE = manual.block("job-recipes.md", "langgraph")
+CODE = manual.block("libraries/job-recipes.md", "langgraph")
 DAY = 24 * 3600
 
 

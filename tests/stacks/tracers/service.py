@@ -15,7 +15,7 @@ import threading
 from pathlib import Path
 
 TRACER, ORDER, PLACE, SINK, LISTED, UNLISTED, CLOSED, *SOCKETS = sys.argv[1:]
-PAGE = (Path(__file__).parents[3] / "docs/tracers.md").read_text()
+PAGE = (Path(__file__).parents[3] / "docs/libraries/tracers.md").read_text()
 LONGEST = 150
 manual = {}
 
