@@ -1,5 +1,5 @@
-"""One module or folder for each library: all that we do to it, and all that we know about it.
+"""The integrations: one module or package for each supported library.
 
-Those that have an extra of the same name are public, as far as their `__all__` goes. The rest are
-private. `_catalog.py` says which is loaded when.
+If an integration has an extra of the same name, the names in its `__all__` are public. Everything
+else is private. `_catalog.py` says when each integration is loaded.
 """

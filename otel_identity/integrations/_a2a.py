@@ -6,7 +6,7 @@ from otel_identity.session.users import get_identity
 
 
 def owner() -> str:
-    """The current user, as a stored task names its owner."""
+    """Return the owner name under which the current user's tasks are stored."""
     return owner_of(get_identity())
 
 

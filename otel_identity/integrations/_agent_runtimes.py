@@ -1,7 +1,8 @@
-"""What AutoGen's and Semantic Kernel's runtimes share: the second is a copy of the first.
+"""Patches for AutoGen's runtime and for Semantic Kernel's, which is a copy of it.
 
 One loop takes every message from a queue, and starts a task for its handler. That task would
-inherit whoever started the runtime. So the loop has no user, and each message brings its sender.
+inherit the user who started the runtime. So the loop runs with no user, and each handler runs as
+its message's sender.
 """
 
 from collections.abc import Awaitable, Callable

@@ -10,9 +10,9 @@ from otel_identity.integrations import _extras, _vendors
 
 
 class Entry(NamedTuple):
-    module: str  # in this package; it has a list named INTEGRATIONS
-    names: str  # of those integrations, separated by spaces
-    imports: str  # the modules that call for them
+    module: str  # a module of this package that has a list named INTEGRATIONS
+    names: str  # the names of those integrations, separated by spaces
+    imports: str  # the modules whose import loads them, separated by spaces
 
 
 _OTEL = "opentelemetry.instrumentation"

@@ -13,7 +13,10 @@ _declarations_only = ContextVar("otel_identity_declarations_only", default=False
 
 @contextmanager
 def declarations_only() -> Iterator[None]:
-    """For reading a declaration, whose library may be missing, too old or half imported."""
+    """Inside this block, import integration packages without importing their libraries.
+
+    A declaration must load even if its library is missing, too old or half imported.
+    """
     token = _declarations_only.set(True)
     try:
         yield
@@ -45,7 +48,7 @@ def export(package: str, load: Callable[[], ModuleType]) -> Callable[[str], obje
 
 
 def require(extra: str) -> None:
-    """For an integration that needs its library installed, but uses nothing from it."""
+    """Raise ImportError if the library is missing, for an integration that does not import it."""
     if not _declarations_only.get():
         with needs_extra(extra):
             __import__(extra)
@@ -53,9 +56,10 @@ def require(extra: str) -> None:
 
 @contextmanager
 def needs_extra(extra: str, *, since: str | None = None, library: str = "") -> Iterator[None]:
-    """Around an integration's imports. `since` is the oldest version of `library` that it supports.
+    """Turn an import failure in the block into an error that names the extra to install.
 
-    `library` is a distribution's name, and by default the extra's.
+    `since` is the oldest supported version of the distribution `library`, which defaults to
+    `extra`.
     """
     library = library or extra
     installed = versions.installed(library) if since else None
@@ -68,7 +72,8 @@ def needs_extra(extra: str, *, since: str | None = None, library: str = "") -> I
     try:
         yield
     except ImportError as error:
-        # A missing package is a missing extra. A missing part of one is a version that lacks it.
+        # If a whole package is missing, the extra is not installed. If only a submodule is missing,
+        # the installed version lacks it.
         if isinstance(error, ModuleNotFoundError) and not (installed and "." in (error.name or "")):
             raise ModuleNotFoundError(
                 f"This integration needs {error.name}. {advice}", name=error.name

@@ -1,7 +1,7 @@
-"""The guard, on one request of an `http.client` connection, for urllib and urllib3.
+"""Apply the outbound guard to one request on an `http.client` connection (urllib, urllib3).
 
-It stands in for that connection's `send`, as Sentry and Datadog add baggage in the methods above.
-A connection that the application drives itself is left alone.
+The guard replaces the connection's `send`, because Sentry and Datadog add baggage in the
+higher-level methods. A connection that the application uses directly is not patched.
 """
 
 import re
@@ -28,11 +28,14 @@ _UNGUARDED = (
 
 
 class GuardedSend:
-    """`locate` is asked when the head is sent, as only then is a tunnel's host known."""
+    """Replaces a connection's `send` for one request.
+
+    `locate` is called when the headers are sent, because a tunnel's host is not known earlier.
+    """
 
     def __init__(self, connection: Any, locate: Callable[[], Destination]) -> None:
-        # A recorder's stand-in holds the connection that it records from. Guarding that one
-        # keeps the token out of the recording.
+        # An HTTP recorder's fake connection wraps a real one. Guarding the real one keeps the token
+        # out of the recording.
         inner = (each for each in vars(connection).values() if isinstance(each, HTTPConnection))
         real: Any = next(inner, connection)
         self._is_recorded = real is not connection
@@ -88,7 +91,7 @@ class GuardedSend:
         if not (level := getattr(connection, "debuglevel", 0)):
             self._send(data)
             return
-        # `send` would print the token, so we print its line for it.
+        # `send` would print the token, so we print a redacted debug line instead.
         print("send:", repr(scrub(data.decode("latin-1")).encode("latin-1")))
         connection.debuglevel = 0
         try:

@@ -4,5 +4,5 @@ import sys
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
-    """A module that was never imported has made no objects."""
+    """Return whether `value` is an instance of `module.name`. False if `module` is not imported."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))

@@ -1,4 +1,4 @@
-"""What the HTTP clients' integrations share about OpenTelemetry's instrumentors for them."""
+"""The patch that is shared by OpenTelemetry's instrumentors for HTTP clients."""
 
 from otel_identity.extension import Patch
 from otel_identity.outbound.tracing import without_the_token

@@ -1,4 +1,4 @@
-"""What other products put on the wire. It counts even where their libraries are not imported."""
+"""Other products' headers and formats, which apply even if their libraries are not imported."""
 
 from typing import Any
 
@@ -14,10 +14,10 @@ ANSWERS: list[Answer[Any]] = [
     EXPORTER_HEADERS.answer((b"datadog-meta-lang", b"")),
     EXPORTER_HEADERS.answer((b"x-langfuse-sdk-version", b"")),
     EXPORTER_HEADERS.answer((b"x-sentry-auth", b"")),
-    # Sentry's Spotlight gets no other header of Sentry's.
+    # Requests to Sentry's Spotlight have no other header that identifies them.
     EXPORTER_HEADERS.answer((b"content-type", b"application/x-sentry-envelope")),
     # Langfuse's SDK copies these from baggage to spans, and its server reads them there.
     *map(ID_MEMBERS.answer, _LANGFUSE_IDS.split()),
-    # fasta2a's client rejects the specification's form, and with it the whole card.
+    # fasta2a's client rejects an agent card that lists scopes in the specification's form.
     CARDS_WITH_BARE_SCOPES.answer(_FASTA2A_CARD.split()),
 ]

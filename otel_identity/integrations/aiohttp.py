@@ -1,4 +1,4 @@
-"""The guard for aiohttp, where it turns a request's headers into bytes.
+"""The outbound guard for aiohttp, applied where aiohttp serializes a request's headers.
 
 A client middleware would miss sessions that exist already, and show the token to trace hooks and
 in `request_info`, which is in every error.
@@ -28,7 +28,7 @@ _sending: ContextVar[tuple[Any, Exchange | None]] = ContextVar(
 
 def _guard_request(send: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
     async def wrapper(request: Any, *args: Any, **kwargs: Any) -> Any:
-        if request.method == "CONNECT":  # It is for the proxy.
+        if request.method == "CONNECT":  # This request is for the proxy.
             return await send(request, *args, **kwargs)
         await until_directory_is_usable()
         url, proxy = request.url, request.proxy
@@ -58,7 +58,7 @@ def _guard_head(serialize: Callable[[str, Any], bytes]) -> Callable[..., bytes]:
 
 def _guard_body(write_bytes: Callable[..., Awaitable[None]]) -> Callable[..., Any]:
     async def wrapper(request: Any, writer: Any, *args: Any, **kwargs: Any) -> None:
-        # This task began inside `send`, and so has its variable.
+        # This task was started inside `send`, so it has inherited `_sending`.
         sending, exchange = _sending.get()
         if sending is request and exchange and (blank := exchange.blanker):
             write = writer.write
@@ -81,7 +81,7 @@ def _note_response(start: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
 
 
 def _keep_from_caches(response: Any, raw: RawHeaders) -> None:
-    """A response's headers are read-only, and remembered once they have been read."""
+    """Mark the response as uncacheable. aiohttp's header properties are read-only and cached."""
     headers = response.headers.copy()
     headers.update(caching.marks(raw))
     response._headers = type(response.headers)(headers)
@@ -94,7 +94,7 @@ def _read_refusal(error: Any) -> tuple[object, Any, Any] | None:
     if not is_instance(error, "aiohttp", "ClientResponseError"):
         return None
     if is_instance(error, "aiohttp", "ClientHttpProxyError"):
-        return None  # It names the host, but the status is the proxy's.
+        return None  # The error names the target host, but the status is the proxy's.
     return getattr(error.request_info, "url", None), error.status, error.headers
 
 

@@ -1,7 +1,7 @@
-"""aiohttp's server: each request knows its caller, and a refusal is no 500.
+"""aiohttp's server: bind each request's caller, and answer a refusal with 401 or 403.
 
-It uses only our public names, as a third party's integration would. A middleware could not do this:
-it must be added to each application, and it returns before aiohttp writes an async body.
+This module uses only our public API, as a third party's integration would. A middleware would not
+do: it must be added to each application, and it returns before aiohttp writes an async body.
 """
 
 import importlib
@@ -33,7 +33,7 @@ def _bind_caller(handle: Call) -> Call:
 
 
 async def _answer(handler: Call, request: Any) -> Any:
-    """The application's middlewares are inside `handler`, and may answer a refusal first."""
+    """Answer a refusal that `handler`, which includes the application's middlewares, raises."""
     try:
         return await handler(request)
     except Exception as error:

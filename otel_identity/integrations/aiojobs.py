@@ -10,7 +10,7 @@ from otel_identity.session.carrying import carry
 
 
 def _carry_job(spawn: Callable[..., Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
-    """A job that has to wait is started by the job before it, and would inherit that one's user."""
+    """Keep the spawner's user. A queued job would inherit the user of the job that ran before."""
 
     async def wrapper(self: Any, coro: Any, *args: Any, **kwargs: Any) -> Any:
         return await spawn(

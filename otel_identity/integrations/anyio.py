@@ -1,4 +1,4 @@
-"""anyio: a user whom a sync dependency or endpoint binds comes back from its worker thread."""
+"""anyio: when a sync dependency or endpoint binds a user in its thread, the request keeps it."""
 
 import sys
 from collections.abc import Awaitable, Callable
@@ -24,7 +24,7 @@ _ON_THE_WAY = (__name__, "starlette.concurrency", "fastapi.concurrency", "contex
 
 
 def _return_user_from_thread(run_sync: Call) -> Call:
-    """The thread runs in a copy of the context, so what it binds would end with it."""
+    """Pass a user that the thread binds back to the request. The thread's context is a copy."""
 
     async def wrapper(func: Callable[..., Any], *args: Any, **options: Any) -> Any:
         request = current_request()
@@ -42,7 +42,7 @@ def _return_user_from_thread(run_sync: Call) -> Call:
         try:
             return await run_sync(run, *args, **options)
         finally:
-            # A thread that the application starts itself is a child, and keeps its user to itself.
+            # If the application started the thread itself, the user stays in that thread.
             if after is not before and _is_dispatcher(sys._getframe()):
                 attach_user(after)
 

@@ -1,4 +1,4 @@
-"""Django Channels: it adds its own `scope["user"]` only where it finds none."""
+"""Django Channels: leave `scope["user"]` unset, because Channels sets it only if it is missing."""
 
 import sys
 

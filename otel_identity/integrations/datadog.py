@@ -1,4 +1,4 @@
-"""Datadog: no token in its baggage or its tags, and one trace for its spans and OpenTelemetry's."""
+"""Datadog: keep the token out of its baggage and tags, and share one trace with OpenTelemetry."""
 
 import os
 import sys
@@ -27,7 +27,7 @@ _QUIET = (
 
 
 def _extract_no_token(extract: Callable[..., Any]) -> Callable[..., Any]:
-    """Datadog sends the baggage that it extracts to every host, and can make tags of it."""
+    """Hide the token from Datadog, which sends extracted baggage to every host and may tag it."""
 
     def wrapper(headers: Any, *args: Any, **kwargs: Any) -> Any:
         if hasattr(headers, "items"):
@@ -44,7 +44,7 @@ def _without_token(name: object, value: object) -> object:
 
 
 def _scrub_header_tags(store: Callable[..., None]) -> Callable[..., None]:
-    """Cover DD_TRACE_HEADER_TAGS."""
+    """Redact tokens in the headers that DD_TRACE_HEADER_TAGS turns into tags."""
 
     def wrapper(headers: Any, *args: Any, **kwargs: Any) -> None:
         try:
@@ -68,14 +68,14 @@ def _has_written(carrier: Any) -> bool:
 
 
 def _keeps_header(carrier: Any, header: str) -> bool:
-    """Ours would name a parent span that was never exported, and cut the next service off."""
+    """Return whether to keep Datadog's trace header, because ours would name an unexported span."""
     if header not in _TRACE_HEADERS or not _has_written(carrier):
         return False
     return bool(header_in(carrier, "traceparent")) and provider.spans_go_nowhere()
 
 
 def _write_trace(carrier: dict[str, str]) -> None:
-    """Name Datadog's span, where ours is never exported."""
+    """Write the trace headers for Datadog's current span, if our spans are not exported."""
     tracer = getattr(sys.modules.get("ddtrace.trace"), "tracer", None)
     if tracer is None or not provider.spans_go_nowhere() or (span := tracer.current_span()) is None:
         return
@@ -99,13 +99,13 @@ def _clear_runtime_context(runtime_context: Any) -> None:
 
 
 def _use_its_runtime_context() -> None:
-    """Datadog asks for its own by a variable, which OpenTelemetry reads only when it is imported.
+    """Switch OpenTelemetry to Datadog's runtime context, so that their spans share a trace.
 
-    Without it, Datadog's spans and OpenTelemetry's do not find each other.
+    Datadog sets OTEL_PYTHON_CONTEXT for this, but OpenTelemetry reads it only when it is imported.
     """
     if os.getenv("OTEL_PYTHON_CONTEXT") == "ddcontextvars_context" and runtime.is_stock():
         context._RUNTIME_CONTEXT = context._load_runtime_context()
-        patcher.refresh()  # Our wrapper went with the runtime context that this replaces.
+        patcher.refresh()  # Our wrapper was on the runtime context that has just been replaced.
 
 
 INTEGRATIONS = [

@@ -1,4 +1,4 @@
-"""Falcon, under WSGI and ASGI: each request knows its caller, and a refusal is no 500.
+"""Falcon (WSGI and ASGI): bind each request's caller, and answer a refusal with 401 or 403.
 
 Falcon's middleware and error handlers cannot replace these patches: they must be added to each
 application.
@@ -27,7 +27,7 @@ _SERVER_ERROR = 500
 
 
 def _answer_refusals(find: Callable[[Any, Exception], Any]) -> Callable[[Any, Exception], Any]:
-    """Not a patch on the default handler, which an application binds when it is made."""
+    """Patch the handler lookup, because an application binds its default handler when created."""
 
     def wrapper(app: Any, ex: Exception) -> Any:
         handler, request = find(app, ex), current_request()
@@ -72,7 +72,7 @@ async def _answer_async(
 def _unless_answered(
     request: Request, refusal: RefusalError, resp: Any, *, has_handler: bool
 ) -> Iterator[None]:
-    """Write the refusal, unless the application's handler answers in the block, and not by 500."""
+    """Write the refusal, unless the application's handler answers with a status other than 500."""
     try:
         yield
     except Exception as error:
@@ -117,7 +117,7 @@ async def _ask_cors_async(app: Any, layers: list[Any], scope: dict[str, Any]) ->
 
 
 def _options_responder(app: Any, req: Any) -> Any:
-    """Falcon's own, which lists the route's methods. A resource's `on_options` is not run."""
+    """Return Falcon's built-in OPTIONS responder, if any. A resource's `on_options` is not run."""
     if req.method != "OPTIONS" or not req.get_header("access-control-request-method"):
         return None
     route = app._router_search(req.path, req=req)

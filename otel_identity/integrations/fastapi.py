@@ -1,4 +1,4 @@
-"""FastAPI: each request knows its caller, and a user whom a dependency binds is the request's."""
+"""FastAPI: bind each request's caller, and keep a user that a dependency binds."""
 
 import sys
 from collections.abc import Awaitable, Callable, Iterator
@@ -36,7 +36,7 @@ def _keep_user_past_span(
     @contextmanager
     def wrapper(*args: Any, **kwargs: Any) -> Iterator[Any]:
         bound, request = bound_user(), current_request()
-        # After the response, a background task's user is its own.
+        # After the response, a user that a background task binds stays in that task.
         keeps = request is not None and request.stage is OPEN
         try:
             with operation(*args, **kwargs) as value:

@@ -1,4 +1,4 @@
-"""Flask: each request knows its caller, a view's user is the request's, and a refusal is no 500.
+"""Flask: bind each request's caller, keep a user that a view binds, and answer refusals.
 
 Flask's hooks cannot replace these patches. Request hooks must be added to each application. Signals
 cannot answer an exception, and none comes between the hooks and the view.

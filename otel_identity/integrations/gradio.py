@@ -39,7 +39,8 @@ def _run_as_caller(process: Process) -> Process:
     async def wrapper(
         queue: Any, events: Sequence[Any], batch: bool, *args: Any, **kwargs: Any
     ) -> Any:
-        # Even a batch of one has no user, or a function would work only until a second user came.
+        # Even a batch of one has no user. Otherwise a batched function would work only until two
+        # users shared a batch.
         is_shared = batch or len(events) != 1
         binding, base = _NO_CALLER if is_shared else getattr(events[0], _CALLER, _NO_CALLER)
         with Block(binding, base):

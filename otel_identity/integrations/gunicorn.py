@@ -1,4 +1,4 @@
-"""gunicorn: the ids on its access log."""
+"""gunicorn: add the user and session ids to its access log."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from otel_identity.session.work import BoundUser, attached
 
 
 def _log_as_the_user(access: Callable[..., None]) -> Callable[..., None]:
-    """gunicorn writes the line after the request has ended.
+    """Bind the user again for the access log, which gunicorn writes after the request has ended.
 
     Its `logger_class` hook is a setting, which only the application can give.
     """

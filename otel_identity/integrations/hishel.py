@@ -1,7 +1,7 @@
 """hishel: by default it ignores a response's headers, and so would miss the guard's `Vary: *`.
 
-For a user's call to a listed host, we switch it to the mode that follows RFC 9111. That mode has
-keys of its own, so the application's key is ignored too.
+For a user's call to a listed host, we switch hishel to the mode that follows RFC 9111. That mode
+computes its own cache keys, so the application's key is ignored too.
 """
 
 import itertools
@@ -26,13 +26,13 @@ def _has_user(request: Any, transport: object = None) -> bool:
         return False
     in_process = itertools.product(("httpx", "httpx2"), ("ASGITransport", "WSGITransport"))
     if peer.trust.get() or any(is_instance(transport, *each) for each in in_process):
-        return True  # The user goes there whatever the host.
+        return True  # The user is sent whatever the host is.
     scheme, host, port = origin_of(str(request.url))
     return is_listed(settings.current(), host, port, scheme, path_of(str(request.url)))
 
 
 def _with_rfc(transport: Any, request: Any) -> dict[str, Any]:
-    """The request's extensions, for this call."""
+    """Return the request's extensions, with RFC 9111 mode turned on if the call has a user."""
     given = request.extensions.get("caching", {})
     is_blind = {**transport.config, **given}["rfc"] is False
     if not (is_blind and _has_user(request, transport.next_transport)):

@@ -9,7 +9,7 @@ from otel_identity.telemetry.redaction import scrub_json
 
 
 def _scrub_objects(encode: Callable[[Any, Any], str]) -> Callable[[Any, Any], str]:
-    """Langfuse records a function's arguments attribute by attribute, private ones too.
+    """Redact tokens, because Langfuse records every attribute of an argument, even private ones.
 
     Its `mask` hook is an argument of the client, which only the application can pass.
     """

@@ -1,4 +1,4 @@
-"""Litestar: each request knows its caller, and a refusal is answered inside its middleware."""
+"""Litestar: bind each request's caller, and answer a refusal inside the middleware stack."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ _EXCEPTIONS = "litestar.middleware._internal.exceptions.middleware"
 
 
 def _prepare_for_cors(layer: Any, scope: dict[str, Any]) -> None:
-    """Its CORS middleware is of the usual kind, but needs what the application adds to a scope."""
+    """Add the scope keys that Litestar's CORS middleware expects the application to have set."""
     if cors.is_asgi(scope) and is_instance(layer, "litestar.app", "Litestar"):
         scope["litestar_app"] = scope["app"] = layer
         scope.setdefault("state", {})

@@ -1,4 +1,4 @@
-"""Logfire: spans keep their ids, and a user whom a dependency binds outlasts Logfire's spans."""
+"""Logfire: keep the ids on its spans, and keep a dependency's user after Logfire's span ends."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any

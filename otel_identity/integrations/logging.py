@@ -40,7 +40,7 @@ def _add_fields(make_record: Callable[..., logging.LogRecord]) -> Callable[..., 
 
 
 def _shorten_refusal(record: logging.LogRecord) -> None:
-    """A refusal is an answer, and no fault of the tool's."""
+    """Log a refusal with no traceback and at most as a warning, because the tool has not failed."""
     error = record.exc_info[1] if isinstance(record.exc_info, tuple) else None
     if refusal := as_refusal(error):
         with suppress(Exception):  # The handler reports a broken log call.
@@ -53,7 +53,7 @@ def _scrub_wire_dump(record: logging.LogRecord) -> None:
     if not (record.name or "").startswith(_WIRE_LOGGERS):
         return
     if record.name.startswith("hpack"):
-        # It logs compressed headers, which no pattern can search.
+        # hpack logs compressed headers, in which we cannot search for a token.
         record.msg, record.args = REDACTED, ()
         return
     try:

@@ -16,7 +16,10 @@ __all__ = ["add_identity"]
 
 
 def add_identity(record: "loguru.Record") -> None:
-    """For `logger.configure(patcher=add_identity)`. A value that the application bound wins."""
+    """Add the user, session and trace ids to a record, keeping values that the application bound.
+
+    Use it as `logger.configure(patcher=add_identity)`.
+    """
     for name, value in current_fields().items():
         record["extra"].setdefault(name, value)
 

@@ -1,4 +1,4 @@
-"""Quart: each request knows its caller, a hook's user is the request's, and a refusal is no 500."""
+"""Quart: bind each request's caller, keep a user that a hook binds, and answer refusals."""
 
 import functools
 import sys
@@ -32,7 +32,7 @@ def _adopt_bound_user(dispatch: Call) -> Call:
 
 
 def _return_user_from_thread(sync_to_async: Callable[..., Call]) -> Callable[..., Call]:
-    """A sync hook or view runs in a copy of the context, so what it binds would end with it."""
+    """Copy the user that a sync hook or view bound in its thread back to the request."""
 
     def wrapper(app: Any, func: Callable[..., Any]) -> Call:
         plain = sync_to_async(app, func)

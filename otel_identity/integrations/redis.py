@@ -46,14 +46,15 @@ _REFUSES_ALL = (
 
 
 class ListFullError(RuntimeError):
-    """The list has `max_entries`."""
+    """The list of revocations has reached `max_entries`."""
 
 
 class Revocations:
-    """Pass it as `is_revoked`. A check reads a copy in memory, which a thread updates each second.
+    """A list of revoked users and sessions in Redis. Pass an instance as `is_revoked`.
 
-    While Redis is down the copy counts for `max_stale` seconds, and then every user is refused.
-    The methods that change the list wait for Redis, and raise its errors.
+    A check reads a copy in memory, which a thread updates each second. If Redis is down, the copy
+    is used for `max_stale` seconds, and then every user is rejected. The methods that change the
+    list wait for Redis, and raise its errors.
     """
 
     def __init__(
@@ -99,7 +100,7 @@ class Revocations:
         session_id: Id | None = None,
         tenant_id: Id | None = None,
     ) -> None:
-        """Refuse that session, or with no session, that user until `restore`.
+        """Revoke the session, or if no `session_id` is given, revoke the user until `restore`.
 
         A user is revoked in every tenant, unless `tenant_id` names one.
         """
@@ -107,7 +108,7 @@ class Revocations:
         self._change(_named(user_id, session_id, tenant_id), score)
 
     def sign_out(self, *, user_id: Id | None = None, session_id: Id | None = None) -> None:
-        """End that session, or with no session, every sign-in that the user has made so far."""
+        """End the session, or if no `session_id` is given, all of the user's sign-ins so far."""
         self._change(_named(user_id, session_id, None, sign_ins=True), time.time())
 
     def restore(
@@ -142,7 +143,7 @@ class Revocations:
             self._redis: Any = redis.Redis.from_url(
                 self._url, socket_timeout=_TIMEOUT, socket_connect_timeout=_TIMEOUT
             )
-        except (ValueError, TypeError, AttributeError):  # Its message may quote the password.
+        except (ValueError, TypeError, AttributeError):  # The error's text may quote the password.
             raise ConfigurationError(
                 "Revocations needs a redis://, rediss:// or unix:// URL."
             ) from None
@@ -150,7 +151,7 @@ class Revocations:
         options.update(decode_responses=False)
 
     def _try_to_read(self) -> None:
-        # Or an instrumentation of Redis would make a span every second.
+        # Otherwise a Redis instrumentor would create a span every second.
         quiet = context.attach(context.set_value(context._SUPPRESS_INSTRUMENTATION_KEY, True))
         try:
             with self._lock, forks.delayed(_TIMEOUT):
@@ -166,7 +167,7 @@ class Revocations:
             context.detach(quiet)
 
     def _read(self) -> None:
-        """Only the changes, as long as Redis still has the last one that we saw."""
+        """Read the new changes, or the whole list if Redis no longer has the last one we saw."""
         began, seen = time.monotonic(), self._last_change
         changes = self._redis.xrange(self._keys[1], seen) if seen else []
         if not changes or changes[0][0] != seen:
@@ -222,7 +223,9 @@ def _named(
         if value is not None:
             check_id(name, id_text(value))
     if tenant_id is not None and (session_id is not None or sign_ins):
-        raise ValueError("tenant_id goes with a user's revocation, and with no session_id.")
+        raise ValueError(
+            "tenant_id is only for revoking a user. Omit it for a session or sign-out."
+        )
     if session_id is not None:
         return _entry("session", id_text(session_id))
     if user_id is None:
@@ -233,17 +236,17 @@ def _named(
 
 
 def _entry(*parts: str | None) -> bytes:
-    """A stored format. Each entry has the same small size, and Redis learns no id."""
+    """Hash the ids into a small entry that hides them. Entries are stored, so keep this format."""
     return hashlib.sha256(json.dumps(parts).encode()).digest()[:16]
 
 
 def _signed_in_at(identity: Identity) -> float:
-    """A time far ahead, as one in milliseconds is, counts as unknown."""
+    """Return the sign-in time, or 0 if it is missing or in the future, as one in ms would be."""
     at = identity.auth_time or 0
     return at if at <= time.time() + settings.current().leeway else 0
 
 
 def _lapsed_before() -> float:
-    """By then, every seal of a session that was ended has expired, and so has its job's token."""
+    """Return the cutoff for sign-outs: the seals and tokens of older ones have all expired."""
     config = settings.current()
     return time.time() - config.seal_max_age - config.token_lifetime - config.grace

@@ -1,6 +1,6 @@
-"""requests: track its redirects. It is part of the `urllib3` integration, which has the guard.
+"""requests: track redirects. These patches belong to the `urllib3` integration.
 
-Neither target is `Session.send`: OpenTelemetry could not take its wrapper off beneath ours.
+We do not patch `Session.send`, because OpenTelemetry could not remove its wrapper beneath ours.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,9 +31,10 @@ def _track_redirects(resolve: Callable[..., Iterator[Any]]) -> Callable[..., Any
                 return
             call.mark(getattr(hop, "request", hop))
             if peer.trust.get() is not None and not hasattr(hop, "request"):
-                _drop_token(hop.headers)  # It is `response.next`, and a copy would lose our mark.
+                _drop_token(hop.headers)  # This is `response.next`, and a copy would lose our mark.
             if hasattr(hop, "request"):
-                # A cache may file the last response under the first URL, which led only us there.
+                # A cache may store the final response under the first URL, but that redirect was
+                # meant only for this user.
                 if is_private:
                     hop.headers.update(caching.marks(as_raw(hop.headers)))
                 is_private = hop.headers.get("vary") == "*"
@@ -48,7 +49,7 @@ def _drop_token(headers: Any) -> None:
 
 
 def _resume_redirects(send: Callable[..., Any]) -> Callable[..., Any]:
-    """For `response.next`, which the application sends itself."""
+    """Keep tracking a redirect when the application sends `response.next` itself."""
 
     def wrapper(adapter: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
         with redirects.Call(request):

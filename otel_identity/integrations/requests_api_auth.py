@@ -1,4 +1,4 @@
-"""`ExternalApi.requests_auth()`. It is loaded only when that is called."""
+"""Implements `ExternalApi.requests_auth()`, and is imported only when that is called."""
 
 from typing import Any
 
@@ -25,14 +25,14 @@ class ApiAuth(AuthBase):
 
 
 class _Retry:
-    """The hook of one request. requests calls it for each redirect too."""
+    """A response hook that retries a 401 once with a new token. It also runs for each redirect."""
 
     def __init__(self, api: ExternalApi, token: str) -> None:
         self._api, self._token, self._has_retried = api, token, False
 
     def __call__(self, response: Any, **options: Any) -> Any:
         sent = response.request
-        # requests drops the token at a redirect to another origin, whose 401 is not about it.
+        # requests drops the token on a redirect to another origin, so a 401 there is unrelated.
         while response.status_code == 401 and sent.headers.get("Authorization") == self._header:
             response.close()
             if self._has_retried:

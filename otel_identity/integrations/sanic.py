@@ -1,8 +1,8 @@
-"""Sanic: each request knows its caller, and a refusal is no 500.
+"""Sanic: bind each request's caller, and answer a refusal with 401 or 403.
 
-It uses only our public names, as a third party's integration would. At start-up, Sanic recompiles
-`handle_request` and `handle_exception` from their source, which would drop a patch on either. So
-these patches are on the code that calls them, and on the code that they call.
+This module uses only our public API, as a third party's integration would. At start-up, Sanic
+recompiles `handle_request` and `handle_exception` from their source, which would drop a patch on
+either. So these patches are on the code that calls them, and on the code that they call.
 """
 
 import importlib
@@ -53,7 +53,7 @@ def _bind_each_request(setup: Callable[[Any], None]) -> Callable[[Any], None]:
 
 def _bind_asgi_request(call: Call) -> Call:
     async def wrapper(app: Any, scope: Any, receive: Call, send: Call) -> Any:
-        # With this key, one of our ASGI layers has bound the caller by its own options.
+        # If the scope has this key, our ASGI middleware has already bound the caller.
         if scope["type"] == "lifespan" or "otel_identity" in scope:
             return await call(app, scope, receive, send)
 
@@ -83,7 +83,7 @@ def _bind_asgi_request(call: Call) -> Call:
 
 
 def _response_to(error: BaseException) -> Any:
-    """None if `error` is no refusal."""
+    """Return the response for a refusal, or None for any other error."""
     if (refusal := refusal_response(error)) is None:
         return None
     status, headers, body = refusal
@@ -99,7 +99,7 @@ def _answer_unhandled(default: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _replace_500(respond: Callable[..., Any]) -> Callable[..., Any]:
-    """A handler for every exception answers a refusal with 500. Any other answer stays."""
+    """If a catch-all handler answers a refusal with 500, send the refusal's response instead."""
 
     def wrapper(handlers: Any, request: Any, exception: BaseException) -> Any:
         def checked(response: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Sentry: no token in what it sends, and its baggage stays whole beside ours."""
+"""Sentry: keep the token out of what it sends, and preserve its baggage members."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,7 @@ _PREFIX = "sentry-"
 
 
 def _scrub_envelopes(get_bytes: Callable[[Any], bytes]) -> Callable[[Any], bytes]:
-    """Sentry's hooks each see one kind of item, and are the application's to set."""
+    """Redact tokens in envelope items. Sentry's hooks are per item type, and the application's."""
 
     def wrapper(item: Any) -> bytes:
         payload = get_bytes(item)
@@ -25,7 +25,7 @@ def _scrub_envelopes(get_bytes: Callable[[Any], bytes]) -> Callable[[Any], bytes
 
 
 def _merge_baggage(carrier: Any, members: list[str]) -> list[str]:
-    """Sentry keeps its sampling decision there."""
+    """Keep the baggage that Sentry wrote, which holds its sampling decision."""
     if not other_tracers.header_in(carrier, "sentry-trace"):
         return members
     written = other_tracers.members_in(carrier)
@@ -35,7 +35,7 @@ def _merge_baggage(carrier: Any, members: list[str]) -> list[str]:
 
 
 def _drop_earlier_hops_members(headers: RawHeaders, members: list[str]) -> list[str]:
-    """Sentry writes a header of its own, beside the one in which an instrumentor forwards those."""
+    """If Sentry wrote its own baggage header, drop the Sentry members from an earlier hop."""
     values = [value for name, value in headers if name.lower() == b"baggage"]
     if len(values) < 2:
         return members
@@ -48,7 +48,7 @@ def _drop_earlier_hops_members(headers: RawHeaders, members: list[str]) -> list[
 
 
 def _with_sentry_members_of(written: list[str], members: list[str]) -> list[str]:
-    """Sentry's members are one set, so those of an earlier hop may not fill its gaps."""
+    """Replace all of Sentry's members with those in `written`, as two hops' sets must not mix."""
     others = [each for each in members if not each.startswith(_PREFIX)]
     return [each for each in written if each.startswith(_PREFIX)] + others
 

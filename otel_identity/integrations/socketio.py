@@ -18,9 +18,10 @@ _HANDSHAKE, _SIGNED_IN = "otel_identity.handshake", "otel_identity.signed_in:"
 
 
 def _carry_event(start: Callable[..., Any]) -> Callable[..., Any]:
-    """Each event is handled in a new daemon thread, which would get no user.
+    """Carry the user into each event's daemon thread, which would otherwise have none.
 
-    The application's own background tasks start here too. Those often serve every connection.
+    The application's background tasks start here too. They are left alone, because they often serve
+    every connection.
     """
 
     def wrapper(self: Any, target: Any, *args: Any, **kwargs: Any) -> Any:
@@ -31,7 +32,7 @@ def _carry_event(start: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _must_exist(handle_event: Callable[..., Any]) -> Callable[..., Any]:
-    """`_carry_event` knows an event by this name, and would not notice that it had changed."""
+    """Change nothing. This patch only detects a rename of the method that `_carry_event` needs."""
     return handle_event
 
 
@@ -72,13 +73,13 @@ def _handling(server: Any, event: str, namespace: str, sid: str | None = None) -
 
 
 def _user_for(event: str, signed_in: Binding | None, handshake: Binding | None) -> Binding:
-    """`signed_in` is whom the `connect` handler bound."""
+    """Choose an event's user. `signed_in` is the user that the `connect` handler bound."""
     if signed_in is not None and event != "connect":
         return signed_in
     if event == "disconnect":  # Any user's code, or the shared task, may be closing it.
         return handshake or ANONYMOUS
     # With polling, each packet is a request, and a client may send its credential only once. A
-    # request's own credential counts first, even if it is bad.
+    # request's own credential takes precedence, even if it is bad.
     own = inherited_binding() or ANONYMOUS  # That request may have ended by now.
     return handshake if handshake and handshake.identity and own.reason is Reason.MISSING else own
 
@@ -89,7 +90,7 @@ INTEGRATIONS = [
         distribution="python-engineio",
         tested=">=4.15,<4.16",
         patches=[
-            # The first connection starts it, and it then closes every connection that times out.
+            # The first connection starts this task, which closes every connection that times out.
             shared_worker("engineio.async_server:AsyncServer._service_task"),
             shared_worker("engineio.server:Server._service_task"),
             Patch(

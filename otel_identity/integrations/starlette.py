@@ -1,4 +1,4 @@
-"""Starlette: each request knows its caller, and a refusal is answered inside its middleware."""
+"""Starlette: bind each request's caller, and answer a refusal inside the middleware stack."""
 
 import os
 from collections.abc import Awaitable, Callable
@@ -43,7 +43,10 @@ def _build_stack(app: Any) -> None:
 
 
 def _needs_span(app: object) -> bool:
-    """Under the launcher we make the span, as Starlette's instrumentation may be missing."""
+    """Return whether we must start the server span, as we do under `opentelemetry-instrument`.
+
+    Starlette's own instrumentation may not be installed.
+    """
     if Starter.LAUNCHER not in patcher.starters:
         return False
     if "starlette" in settings.split(os.getenv("OTEL_PYTHON_DISABLED_INSTRUMENTATIONS", "")):
@@ -53,7 +56,7 @@ def _needs_span(app: object) -> bool:
 
 
 def _isolate_background_task(task: Call) -> Call:
-    """A response's background tasks run one after the other, in the request's own context."""
+    """Keep one background task's user from the next, as they share the request's context."""
 
     async def wrapper(*args: Any, **kwargs: Any) -> Any:
         with attached(bound_user()):
@@ -63,7 +66,7 @@ def _isolate_background_task(task: Call) -> Call:
 
 
 def _ask_cors(layer: Any, scope: dict[str, Any]) -> cors.Response | Awaitable[cors.Response] | None:
-    """Its CORS middleware is of the usual kind. This only leads the search to it."""
+    """Help the search for a CORS middleware: build the stack, and look inside mounted apps."""
     if not cors.is_asgi(scope):
         return None
     _build_stack(layer)  # It may have had no lifespan event.

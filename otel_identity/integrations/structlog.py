@@ -17,8 +17,8 @@ __all__ = ["add_identity"]
 
 
 def add_identity(logger: "WrappedLogger", method_name: str, event_dict: "EventDict") -> "EventDict":
-    """A processor. A value that the application bound wins."""
-    # A standard library record may be formatted later, in another thread, so it is asked instead.
+    """A processor that adds the user, session and trace ids, unless the application bound them."""
+    # A `logging` record may be formatted later, in another thread, so read the ids from the record.
     record = event_dict.get("_record")
     fields = current_fields() if record is None else vars(record)
     for name in LOG_FIELDS:

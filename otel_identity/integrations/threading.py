@@ -1,4 +1,4 @@
-"""Carry the context into threads, but the user not into workers that will serve others too."""
+"""Carry the context into threads, but keep the user out of workers that serve many users."""
 
 import threading
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _STOCK_CONTEXT = "_otel_context"
 
 
 def _note_arguments(init: Callable[..., None]) -> Callable[..., None]:
-    """A thread made by a daemon is one too, though its code did not ask for that."""
+    """Record whether `daemon` was requested, or only inherited from the creating thread."""
 
     def wrapper(thread: threading.Thread, *args: Any, **kwargs: Any) -> None:
         init(thread, *args, **kwargs)
@@ -47,16 +47,16 @@ def _start_in_context(start: Callable[..., None]) -> Callable[..., None]:
         run, was_own = thread.run, "run" in own
 
         def run_in_context(_thread: threading.Thread) -> None:
-            # Put back, or the thread would hold itself and its user's token in a cycle.
+            # Restore `run`, or a reference cycle would keep the thread and its user's token alive.
             own.update(run=run) if was_own else own.pop("run", None)
             _run_in(ctx, run)
 
-        # On the instance, because a subclass's `run` need not call `Thread.run`. A method, because
-        # Sentry takes whatever it finds here for one, and passes it the thread.
+        # Set on the instance, because a subclass's `run` need not call `Thread.run`. It must be a
+        # method, because Sentry assumes so and passes it the thread.
         own["run"] = MethodType(run_in_context, thread)
-        if _STOCK_CONTEXT in own:  # OpenTelemetry's ThreadingInstrumentor is outside us.
+        if _STOCK_CONTEXT in own:  # OpenTelemetry's ThreadingInstrumentor wraps this patch.
             own[_STOCK_CONTEXT] = ctx
-        # It may also be inside us, and so may anything else that copies the context here.
+        # That instrumentor, or other code that copies the context, may also run inside `start`.
         _run_in(ctx, start, thread, *args, **kwargs)
 
     return wrapper
@@ -64,7 +64,7 @@ def _start_in_context(start: Callable[..., None]) -> Callable[..., None]:
 
 def _submit_in_context(submit: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(pool: Any, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        # Its jobs are pickled for another interpreter, which shares no context with this one.
+        # This pool pickles its jobs for another interpreter, which shares no context with this one.
         if is_instance(pool, "concurrent.futures.interpreter", "InterpreterPoolExecutor"):
             return submit(pool, fn, *args, **kwargs)
         ctx = context.get_current()
@@ -82,7 +82,7 @@ def _run_in(ctx: Context, function: Callable[..., Any], /, *args: Any, **kwargs:
 
 
 def _context_for(thread: threading.Thread) -> Context:
-    """A worker is often started by whichever request needs it first, and lives on."""
+    """Choose a new thread's context. Pool workers and daemons outlive a request, so get no user."""
     if (given := vars(thread).pop(_GIVEN_CONTEXT, None)) is not None:
         return given.copy().run(context.get_current)  # type: ignore[no-any-return]
     code = type(thread), getattr(thread, "_target", None)

@@ -1,4 +1,4 @@
-"""trio: a request that waits for keys does not stop the loop."""
+"""trio: wait for keys without blocking the event loop."""
 
 import sys
 from concurrent.futures import Future

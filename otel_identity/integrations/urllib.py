@@ -20,7 +20,7 @@ def _guard_request(do_open: Callable[..., Any]) -> Callable[..., Any]:
 
         def connect(*args: Any, **kwargs: Any) -> Any:
             connection = http_class(*args, **kwargs)
-            if hasattr(connection, "send"):  # A stand-in has no socket.
+            if hasattr(connection, "send"):  # A mock connection has no socket.
                 sends.append(GuardedSend(connection, lambda: _destination(req, connection)))
             return connection
 
@@ -37,7 +37,7 @@ def _guard_request(do_open: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _track_redirects(error: Callable[..., Any]) -> Callable[..., Any]:
-    """An opener follows a redirect in `error`. Its `open` is OpenTelemetry's to wrap and unwrap."""
+    """Track redirects in `OpenerDirector.error`, because OpenTelemetry wraps and unwraps `open`."""
 
     def wrapper(opener: Any, proto: str, *args: Any) -> Any:
         with redirects.Call() as call:

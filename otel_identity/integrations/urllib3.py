@@ -15,7 +15,7 @@ from otel_identity.outbound.guard import Destination
 
 def _guard_request(make_request: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(pool: Any, conn: Any, method: str, url: str, *args: Any, **kwargs: Any) -> Any:
-        if not hasattr(conn, "send"):  # A stand-in, which has no socket.
+        if not hasattr(conn, "send"):  # A mock connection has no socket.
             return make_request(pool, conn, method, url, *args, **kwargs)
         send = GuardedSend(conn, lambda: _locate(pool, conn, url))
         try:

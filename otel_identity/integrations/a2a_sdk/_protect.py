@@ -38,17 +38,21 @@ else:
         DefaultCallContextBuilder as DefaultServerCallContextBuilder,
     )
 
-    _Queue = object  # Its EventQueue is no interface: each method works on a state of its own.
+    # In 0.3, EventQueue is a concrete class whose methods would use their own state.
+    _Queue = object
 
 
 def protect(executor: AgentExecutor) -> tuple[AgentExecutor, ServerCallContextBuilder]:
-    """The executor to give the request handler, and the `context_builder` to give every route."""
-    patcher.enable("a2a-sdk")  # On 0.3, no task has an owner without it.
+    """Wrap `executor` so that tasks belong to their user and a refusal becomes the task's state.
+
+    Returns the executor for the request handler, and the `context_builder` for every route.
+    """
+    patcher.enable("a2a-sdk")  # On 0.3, tasks have owners only with these patches.
     return _RefusingExecutor(executor), _ContextBuilder()
 
 
 def raise_for_refusal(task: Task | TaskStatusUpdateEvent) -> None:
-    """Raise the refusal that another agent's task ended in, so that ours ends the same way."""
+    """If another agent's task ended in a refusal, raise it, so that our task ends the same way."""
     state, message, said = task.status.state, task.status.message, None
     if message is not None:
         said = refusals.from_data(message.metadata if _IS_0_3 else MessageToDict(message.metadata))
@@ -86,7 +90,7 @@ class _ContextBuilder(DefaultServerCallContextBuilder):
 
             return call_context(request, _Owner())
         context = super().build(request)
-        # The context stays with the task for as long as that is active, and has a full repr.
+        # The context lives as long as the task is active, and its repr shows every header.
         for name in credential_headers.names:
             context.state["headers"].pop(name, None)
         context.user = _Owner()

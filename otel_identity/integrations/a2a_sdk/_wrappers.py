@@ -19,12 +19,12 @@ from otel_identity.session.work import Block, inherited_binding
 
 Call = Callable[..., Awaitable[Any]]
 
-_OWNER = "otel_identity.owner"  # in a stored task's metadata: a stored format
+_OWNER = "otel_identity.owner"  # a key in stored tasks' metadata, so it must not change
 _senders: WeakKeyDictionary[Any, Binding | None] = WeakKeyDictionary()
 
 
 def with_no_user(send: Call) -> Call:
-    """A client chose the URL, so that its host is trusted says nothing about what listens there."""
+    """Send push notifications with no user: a client chose the URL, even on a trusted host."""
 
     async def wrapper(*args: Any, **kwargs: Any) -> Any:
         with without_user():
@@ -34,7 +34,7 @@ def with_no_user(send: Call) -> Call:
 
 
 def run_as_its_sender(run: Call) -> Call:
-    """An execution is a unit of work: a request that does not wait for it ends first."""
+    """Run the executor as the message's sender, even after the sender's request has ended."""
 
     async def wrapper(handler: Any, request: Any, *args: Any, **kwargs: Any) -> Any:
         with Block(inherited_binding()), _audited(request):
@@ -56,7 +56,7 @@ def _audited(request: Any) -> Iterator[None]:
 
 
 def note_its_sender(enqueue: Call) -> Call:
-    """Early 1.x runs every message of a task in the context of the request that began it."""
+    """Record each message's sender. Early 1.x runs them all in the first request's context."""
 
     async def wrapper(task: Any, request_context: Any) -> Any:
         _senders[request_context] = inherited_binding()
@@ -66,7 +66,7 @@ def note_its_sender(enqueue: Call) -> Call:
 
 
 def check_the_owner(get_or_create: Call) -> Call:
-    """Early 1.x hands a task that is active to anyone who subscribes to it or cancels it."""
+    """Check the task's owner. Early 1.x lets anyone subscribe to an active task or cancel it."""
 
     async def wrapper(
         registry: Any,
@@ -118,7 +118,10 @@ class _Executor(_View):
 
 
 class _OwnedStore(_View):
-    """0.3's stores know no owner. Every method of its handler begins by loading the task."""
+    """Hides a task from everyone but its owner, because 0.3's stores have no owners.
+
+    That is enough, because every method of the request handler begins by loading the task.
+    """
 
     async def save(self, task: Any, *args: Any, **kwargs: Any) -> None:
         await self.__wrapped__.save(_owned_by(task, _owner(*args, **kwargs)), *args, **kwargs)
@@ -131,7 +134,7 @@ class _OwnedStore(_View):
 
 
 def _owner(context: Any = None) -> str:
-    """As 1.x has it: the call's `user_name`, which is empty for an anonymous caller."""
+    """Return the owner as 1.x does: the call's `user_name`, or "" for an anonymous caller."""
     if context is not None:
         return str(context.user.user_name)
     binding = inherited_binding()

@@ -1,4 +1,4 @@
-"""The protected apps. The patches are for the whole process, and leave every other app alone."""
+"""Track the apps passed to `protect`. The patches are process-wide, but skip other apps."""
 
 from typing import Any
 from weakref import WeakValueDictionary
@@ -19,7 +19,10 @@ def add(app: Any) -> None:
 
 
 def is_protected(task: Any) -> bool:
-    """`task.app` cannot tell: for a class that two apps use, it is the last to have bound it."""
+    """Return whether `task` belongs to a protected app.
+
+    `task.app` is unreliable: if two apps use one task class, it is the app that bound it last.
+    """
     # Both are copied, because another thread may be adding an app or a task.
     apps = (each() for each in _protected.valuerefs())
     return any(app is not None and task in tuple(app._tasks.values()) for app in apps)

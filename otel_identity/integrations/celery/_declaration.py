@@ -4,7 +4,7 @@ Signals cannot replace these patches: Celery ignores what a receiver raises, and
 it publishes for a duplicate or for a lost task. An application's classes are never subclassed, as
 that would run their `__init_subclass__` and metaclass again, and change `type(self)`.
 
-This is loaded before Celery is, so the modules that it imports must not import Celery at their top.
+This module is loaded before Celery, so its imports must not import Celery at module level.
 """
 
 from otel_identity.extension import Patch

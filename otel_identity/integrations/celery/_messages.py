@@ -1,4 +1,4 @@
-"""The seal in a task's message: put there when it is published, and opened when it is handled."""
+"""Add a seal to a task's message when it is published, and verify the seal when it is handled."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,15 +16,16 @@ from otel_identity.tokens import seals
 from otel_identity.tokens.jwks import KeysPendingError
 
 _HEADER = "otel_identity_seal"
-_UNSEALED = "unsealed"  # No release opens it.
+_UNSEALED = "unsealed"  # Not a valid seal, so every release rejects it.
 
 
 class Message:
-    """A received message, with the verdict on its seal: a `record`, an `error`, or neither."""
+    """A received message. A valid seal sets `record`, a bad one `error`, and no seal neither."""
 
     record: seals.Sealed | None = None
     error: Exception | None = None
-    # Whether Celery may yet find that the task has succeeded before, and only send what follows.
+    # True while Celery may still find that the task has already succeeded. It then skips the task,
+    # and only sends the tasks that follow it.
     may_be_duplicate = False
 
     def __init__(self, name: str, task_id: str, fields: dict[str, Any]) -> None:
@@ -43,14 +44,17 @@ class Message:
             self.record = seals.read(self.sealed, self.job_id)
         except KeysPendingError as error:
             self.error = SealError(error.reason, error.detail)
-        except Exception as error:  # Raised here, it would stop the worker and not the task.
+        except Exception as error:  # Raising here would stop the worker, not just the task.
             self.error = error
 
     def binding(self) -> Binding | None:
         return None if self.record is None else jobs.binding_for(self.record)
 
     def hands_refusal_to(self, job: str) -> bool:
-        """With no seal, a retry or a next link would run with no user. An errback is meant to."""
+        """Return whether the outgoing `job` must get this message's bad seal, so that it fails too.
+
+        With no seal, a retry or a chain's next task would run anonymously. Only an errback should.
+        """
         from celery import current_task
 
         follows = self.may_be_duplicate and not current_task
@@ -69,7 +73,7 @@ current: ContextVar[Handling | None] = ContextVar("otel_identity_celery", defaul
 def handling(
     message: Message | None, binding: Binding | None, base: Context | None = None
 ) -> Iterator[None]:
-    """Around all that Celery does for one task. Nothing that is attached inside is left behind."""
+    """Bind the user while Celery handles one task, and restore the context afterwards."""
     with Block(binding, base):
         token = current.set(Handling(message, get_current()))
         try:
@@ -90,9 +94,9 @@ def seal_outgoing(sender: str, headers: dict[str, Any], body: Any, **_: Any) -> 
         try:
             headers[_HEADER] = jobs.seal(job)
         except Exception as error:
-            # Celery would only log it, and send the task with no user.
+            # If we raised, Celery would only log the error, and send the task with no user.
             headers[_HEADER] = _UNSEALED
-            text = "A %s task will fail unrun, because its user cannot be sealed: %s"
+            text = "A %s task will fail without running, because its user cannot be sealed: %s"
             notices.warn("celery unsealed", text, sender, error)
     elif around and around.message and around.message.hands_refusal_to(job):
         headers[_HEADER] = around.message.sealed

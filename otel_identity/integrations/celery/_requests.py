@@ -1,4 +1,4 @@
-"""The worker's main process retries, and calls errbacks, for a task that no longer can."""
+"""Bind a task's user in the worker's main process, which retries lost tasks and calls errbacks."""
 
 import sys
 import weakref
@@ -14,7 +14,7 @@ from otel_identity.integrations.celery._apps import is_protected
 from otel_identity.integrations.celery._attributes import of_its_class, require
 from otel_identity.integrations.celery._messages import Message, handling
 
-# The public `revoked` is asked about every message, and would open each seal twice.
+# Not the public `revoked`: it is called for every message, so each seal would be verified twice.
 _METHODS = ("on_failure", "on_timeout", "cancel", "_announce_revoked")
 
 
@@ -24,13 +24,16 @@ def require_methods() -> None:
 
 
 def end_as_sender(init: Callable[..., None]) -> Callable[..., None]:
-    """The signal `task_received` would be too late for a message that arrives expired."""
+    """Make a request's failure handlers run as the task's sender.
+
+    The signal `task_received` would be too late for a message that has expired when it arrives.
+    """
 
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> None:
         init(self, *args, **kwargs)
         if is_protected(self.task):
-            # On the request itself, to come before a subclass's methods. A strong reference would
-            # be a cycle, and keep each message's body in memory until the next collection.
+            # Set on the instance, to take precedence over a subclass's methods. A strong reference
+            # would be a cycle, and keep each message's body in memory until the next collection.
             for name in _METHODS:
                 vars(self).setdefault(name, partial(_call, weakref.ref(self), name))
 

@@ -1,7 +1,7 @@
-"""The job itself, from `before_start` to `task_postrun`.
+"""Bind the user while the task itself runs, from `before_start` to `task_postrun`.
 
-Other tracers attach their context in `task_prerun`, and may drop the user there. So this binds
-again, inside theirs.
+Other tracers attach their context in `task_prerun`, and may drop the user there. So this module
+binds the user again, inside their context.
 """
 
 import sys
@@ -25,7 +25,10 @@ _OPEN, _ENTRY = "_otel_identity_open", "_otel_identity_audit"
 
 
 def begin(task: Any, task_id: str) -> None:
-    """Raises SealError. Celery ignores what a signal raises, so this is for `before_start`."""
+    """Bind the task's user, or raise SealError.
+
+    This is called from `before_start`, because Celery ignores what a signal's receiver raises.
+    """
     request, around = task.request, _messages.current.get()
     if isinstance(getattr(request, _OPEN, None), ExitStack):
         return
@@ -64,7 +67,7 @@ def end(task: Any, state: str | None = None, retval: Any = None, **_: Any) -> No
     stack = getattr(task.request, _OPEN, None)
     if not isinstance(stack, ExitStack):
         return
-    # With no state, an exception is on its way through Celery.
+    # If there is no state, an exception is propagating through Celery.
     outcome = retval if state == states.FAILURE else None if state else sys.exception()
     error = outcome if isinstance(outcome, Exception) else None
     entry = getattr(task.request, _ENTRY, None)
@@ -73,8 +76,8 @@ def end(task: Any, state: str | None = None, retval: Any = None, **_: Any) -> No
         entry.fail(cause if isinstance(cause, Exception) else None)
         entry.end_as(ERROR, state.lower())
     found, around = get_current(), _messages.current.get()
-    # Receivers run in the order that they were connected. A tracer's may have left its context
-    # already, and ours with it. Leaving ours again would bring theirs back.
+    # Receivers run in the order that they were connected. A tracer's receiver may already have
+    # detached its context, and ours with it. Detaching ours again would restore the tracer's.
     left = bound_user() is (bound_user(around.context) if around else None)
     if error is None:
         stack.close()

@@ -16,7 +16,7 @@ _HOOKED = "_otel_identity_hooked"
 
 @dataclass(frozen=True, eq=False)
 class _BeforeStart:
-    """Set on the task itself, so that it comes before a hook that does not call `super()`."""
+    """Verifies the seal. It is set on the task instance, as a hook need not call `super()`."""
 
     task: Any
     replaced: Callable[..., Any] | None  # what the application had set on the task itself
@@ -28,9 +28,10 @@ class _BeforeStart:
 
 @dataclass(frozen=True, eq=False)
 class _Tracer:
-    """Celery's tracer publishes outside every public hook.
+    """Binds the user around Celery's tracer, which publishes tasks outside every public hook.
 
-    It sends the next links of a duplicate, and the errbacks of a result that could not be stored.
+    The tracer sends the tasks that follow a duplicate, and the errbacks of a result that could not
+    be stored.
     """
 
     task: Any
@@ -44,9 +45,10 @@ class _Tracer:
 
 
 def check_seal_first(has_custom: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
-    """Celery asks this for each tracer that it builds, just before it reads `before_start`.
+    """Install our `before_start` hook whenever Celery builds a tracer.
 
-    So a hook that was assigned after `protect` cannot hide the check.
+    Celery calls `task_has_custom` just before it reads `before_start`, so a hook that was assigned
+    after `protect` cannot replace the seal check.
     """
 
     def wrapper(task: Any, attr: str) -> Any:
@@ -65,7 +67,7 @@ def check_seal_first(has_custom: Callable[[Any, str], Any]) -> Callable[[Any, st
 
 
 def _check_before_property(kind: type) -> None:
-    """A property hides what we set on the task, so it is wrapped where it is defined."""
+    """Wrap a `before_start` property on its class, as it would hide our instance attribute."""
     owner = next(each for each in kind.__mro__ if _HOOK in vars(each))
     original = vars(owner)[_HOOK]
 
@@ -77,7 +79,7 @@ def _check_before_property(kind: type) -> None:
 
 
 def trace_as_sender(default: Any) -> property:
-    """For `Task.__trace__`, which a pool calls for each message."""
+    """Return a property that replaces `Task.__trace__`, which a pool calls for each message."""
 
     def read(task: Any) -> Any:
         tracer = vars(task).get(_TRACER, default)

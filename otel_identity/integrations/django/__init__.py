@@ -1,4 +1,4 @@
-"""Django: each request knows its caller, a view's user is the request's, a refusal is no 500."""
+"""Django: bind each request's caller, keep a user that a view binds, and answer refusals."""
 
 import sys
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The edge for Django's test clients, whose handlers return a response and speak no protocol."""
+"""Bind the caller for Django's test clients, whose handlers use neither WSGI nor ASGI."""
 
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import closing

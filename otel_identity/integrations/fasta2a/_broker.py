@@ -25,7 +25,10 @@ _Accepted = tuple[TaskOperation, Block] | None
 
 
 def protect(storage: Storage[ContextT], broker: Broker) -> tuple[Storage[ContextT], Broker]:
-    """Wrap both. Give the results to the application and to its worker, in every process."""
+    """Wrap `storage` and `broker` so that each task runs as its sender and belongs to that user.
+
+    Give both results to the application and to its worker, in every process.
+    """
     owned = storage if isinstance(storage, OwnedStorage) else OwnedStorage(storage)
     return owned, broker if isinstance(broker, _UserBroker) else _UserBroker(broker, owned)
 
@@ -58,7 +61,7 @@ class _UserBroker(Broker):
         return _Operations(self._inner.receive_task_operations(), self._accept)
 
     async def _accept(self, operation: TaskOperation, idle: Context) -> _Accepted:
-        """The operation and its unit of work. If the seal is bad, end its task instead."""
+        """Return the operation and the block to run it in. If the seal is bad, end the task."""
         try:
             return await self._handoff.receive(operation, idle)
         except (SealError, TokenError) as error:
@@ -90,9 +93,10 @@ def _entry_for(operation: TaskOperation) -> entries.Entry:
 
 
 class _Operations(AsyncIterator[TaskOperation]):
-    """Leaves each operation's user bound in the worker until it asks for the next.
+    """Keeps each operation's user bound in the worker until the worker asks for the next one.
 
-    Not a generator: one that is abandoned is closed in another context, where it cannot unbind.
+    This is not a generator, because an abandoned generator is closed in another context, where it
+    cannot unbind the user.
     """
 
     def __init__(

@@ -12,7 +12,7 @@ OLDEST = "1.0"
 
 
 def _read_refusal(error: Any) -> RefusalError | None:
-    """Its client's error names no host, so we ask what the guard last saw."""
+    """Read a refusal from the guard's last response, because fasta2a's error names no host."""
     if not is_instance(error, "fasta2a.client", "UnexpectedResponseError"):
         return None
     responses = last_responses.current.get()

@@ -19,9 +19,10 @@ _MOST_WAITING = 10_000
 
 
 class Handoff:
-    """A worker in this process also gets the caller's binding, from memory.
+    """Passes the caller to the worker: as a seal, and in memory if the worker is in this process.
 
-    That is how it forwards a passthrough token, and how a service that cannot sign keeps its user.
+    The copy in memory lets the worker forward a passthrough token, and lets a service that cannot
+    sign keep its user.
     """
 
     def __init__(self, *, in_process: bool) -> None:
@@ -32,7 +33,7 @@ class Handoff:
 
     @contextmanager
     def sending(self, operation: str, params: Any) -> Iterator[Any]:
-        """`params`, stamped with the caller. It replaces whatever a client wrote under our key."""
+        """Yield `params` with the caller added, replacing whatever a client wrote under our key."""
         binding, job_id = current_binding() or ANONYMOUS, _job_id(operation, params)
         stamp: dict[str, Any] = {
             "ticket": secrets.token_hex(16),
@@ -54,7 +55,7 @@ class Handoff:
             raise
 
     async def receive(self, operation: Any, base: Context) -> tuple[Any, Block]:
-        """The operation as it was sent, and the block to run it in. Raises SealError."""
+        """Return the operation as it was sent, and the block to run it in. Raises SealError."""
         params = dict(operation["params"])
         metadata = dict(params.pop("metadata", None) or {})
         stamp, job_id = _as_dict(metadata.pop(_KEY, None)), _job_id(operation["operation"], params)

@@ -1,4 +1,4 @@
-"""A refusal as a task's state, and back again."""
+"""Convert between refusals and task states."""
 
 import sys
 import uuid
@@ -12,7 +12,7 @@ from otel_identity.wire.failed_calls import as_refusal
 
 
 def raise_for_refusal(task: Task | TaskStatusUpdateEvent) -> None:
-    """Raise the refusal that another agent's task ended in, so that ours ends the same way."""
+    """If another agent's task ended in a refusal, raise it, so that our task ends the same way."""
     status = task["status"]
     said = refusals.from_data(status["message"].get("metadata")) if "message" in status else None
     if status["state"] == "auth-required":

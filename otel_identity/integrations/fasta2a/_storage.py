@@ -20,7 +20,8 @@ class OwnedStorage(Storage[Any]):
         self.inner = inner
 
     async def load_task(self, task_id: str, history_length: int | None = None) -> Task | None:
-        # Not with `history_length`: InMemoryStorage would cut the stored task, whoever asks.
+        # Do not pass `history_length`: InMemoryStorage would truncate the stored task, even for a
+        # caller who does not own it.
         stored = await self.inner.load_task(task_id)
         if stored is None or not stored["context_id"].startswith(_stored_id("")):
             return None
@@ -47,7 +48,8 @@ class OwnedStorage(Storage[Any]):
         if state == "failed" and (status := refused_status()):
             state = status["state"]
             stored = await self.inner.load_task(task_id)
-            if stored is not None and stored["status"]["state"] != state:  # It is told twice.
+            # fasta2a reports a failure twice.
+            if stored is not None and stored["status"]["state"] != state:
                 messages.append(status["message"])
         updated = await self.inner.update_task(task_id, state, new_artifacts, messages or None)
         return _for_client(updated)

@@ -34,7 +34,10 @@ def _options_of(server: object) -> serving.Options | None:
 
 
 def _request_variable() -> Any:
-    """FastMCP reads it for a message with no request. On 1.x it has the session's first."""
+    """Return the variable that FastMCP reads when a message has no HTTP request.
+
+    On `mcp` 1.x it holds the session's first request.
+    """
     return getattr(sys.modules.get("fastmcp.server.http"), "_current_http_request", None)
 
 
@@ -71,7 +74,7 @@ INTEGRATIONS = [
                 protects="propagation",
                 versions=_V4,
             ),
-            # From 3.4, FastMCP keys these by the access token, which names our user.
+            # From 3.4, FastMCP keys these caches by the access token, which identifies our user.
             *(
                 AttributePatch(
                     f"{_CACHING}._{call}_cache",

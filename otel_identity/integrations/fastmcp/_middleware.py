@@ -28,7 +28,7 @@ _OPEN_METHODS = frozenset(
     {"initialize", "server/discover", "ping", "logging/setLevel", "tools/list"}
 )
 _PLAIN = ClaimMapping()
-# The message that an AuthSessionMiddleware further out has seen, and its arrival.
+# The message that an outer AuthSessionMiddleware has already seen, and its `Arrival`.
 _seen: ContextVar[tuple[object, object]] = ContextVar("otel_identity_fastmcp", default=(None, None))
 
 
@@ -61,7 +61,7 @@ class AuthSessionMiddleware(Middleware, serving.Options):
         arrival, (seen, seen_arrival) = serving.current.get(), _seen.get()
         unseen_method = None
         with ExitStack() as stack:
-            # Otherwise it is the application's own call, or a mounted server's turn.
+            # Skip the application's own calls, and messages that a parent server has already seen.
             if message is not None and message is not seen:
                 if arrival is None or arrival is seen_arrival:
                     arrival = await self._judge_alone(message, context.message)
@@ -97,7 +97,7 @@ class AuthSessionMiddleware(Middleware, serving.Options):
             raise refusal
 
     async def _judge_alone(self, message: Any, params: Any) -> serving.Arrival:
-        """Where the `mcp-server` integration is skipped, or `uninstrument()` has taken it off."""
+        """Authenticate the message here, if the `mcp-server` integration is skipped or removed."""
         arrival = await serving.judge(message.request, _as_dict(message.meta), self)
         params = getattr(params, "params", params)
         serving.forget_token(messages.meta_of(params) or _as_dict(getattr(params, "meta", None)))
@@ -106,12 +106,12 @@ class AuthSessionMiddleware(Middleware, serving.Options):
 
 
 def _as_dict(meta: Any) -> dict[str, Any]:
-    """On `mcp` 1.x it is a model."""
+    """Return `meta` as a dict. On `mcp` 1.x it is a Pydantic model."""
     return meta if isinstance(meta, dict) else getattr(meta, "model_extra", None) or {}
 
 
 def _hide_bearer(arrival: serving.Arrival) -> None:
-    """Proxies and `from_openapi` would send it on to any host."""
+    """Remove the bearer token, which proxies and `from_openapi` would forward to any host."""
     if arrival.request is not None and bearer_token(arrival.caller.by_name):
         visible = arrival.request.headers._list
         visible[:] = [item for item in visible if item[0].lower() != b"authorization"]

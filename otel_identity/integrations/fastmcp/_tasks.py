@@ -22,7 +22,7 @@ from otel_identity.telemetry.redaction import scrub
 from otel_identity.tokens import seals, waiting
 from otel_identity.tokens.authenticator_list import security_schemes
 
-HAS_SNAPSHOTS = ">=3.4"  # Without them, a task has no place for a seal.
+HAS_SNAPSHOTS = ">=3.4"  # Without snapshots, a task has nowhere to store a seal.
 
 # Stored among the snapshot's headers, which are its only free-form part.
 _HEADER = "otel-identity-seal"
@@ -33,7 +33,10 @@ _run_at_once = False
 
 
 def decide_where_tasks_run(*, is_skipped: bool) -> None:
-    """For every server at once, because it is the root that queues a mounted server's task."""
+    """Decide whether background tasks must run in the foreground.
+
+    This applies to every server, because the root server queues a mounted server's tasks.
+    """
     global _run_at_once
     _run_at_once = not (is_skipped or versions.is_in(versions.installed("fastmcp"), HAS_SNAPSHOTS))
 
@@ -69,7 +72,7 @@ def save_a_seal(save: Callable[..., Awaitable[None]]) -> Callable[..., Awaitable
 
 
 def resume_from_seal(restore: Callable[[str], Awaitable[None]]) -> Callable[[str], Any]:
-    """Docket holds a dependency that is a context manager open while the task runs."""
+    """Run the task as its sealed user. Docket keeps this context manager open while it runs."""
 
     @asynccontextmanager
     async def wrapper(key: str) -> AsyncIterator[None]:
@@ -102,7 +105,7 @@ def resume_from_seal(restore: Callable[[str], Awaitable[None]]) -> Callable[[str
 
 
 def audit_the_error(to_result: Callable[..., Any]) -> Callable[..., Any]:
-    """FastMCP 4 makes a result of a task's exception, from inside its `except` block."""
+    """Audit a task's exception, which FastMCP 4 turns into a result inside its `except` block."""
 
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         entries.job_failed(sys.exception())
@@ -112,7 +115,7 @@ def audit_the_error(to_result: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _take_seal(snapshots: Any, task_id: str) -> str | None:
-    """Proxies and `from_openapi` send a task's headers on to any host."""
+    """Remove and return the seal. Proxies and `from_openapi` forward a task's headers anywhere."""
     from fastmcp.server import dependencies
 
     sealed = dependencies.get_http_headers(include_all=True).get(_HEADER)
@@ -141,7 +144,7 @@ def check_keys(lifespan: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def ask_mounted_servers(create: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
-    """The root queues a mounted server's tool, so that server's middleware never runs."""
+    """Apply mounted servers' access checks, which are bypassed when the root queues their tools."""
 
     async def wrapper(tool: Any, *args: Any, **kwargs: Any) -> Any:
         from fastmcp.utilities.versions import VersionSpec
@@ -171,7 +174,7 @@ def _job_id(task_id: str) -> str:
 
 
 def _without_credentials(headers: Mapping[str, str]) -> dict[str, str]:
-    """By its name, by its look, or because the authenticator's security schemes name it."""
+    """Drop each header whose name or value looks secret, or that a security scheme names."""
     arrival = serving.current.get()
     policy = arrival.caller.policy if arrival else None
     declared = str(security_schemes(policy.authenticators)).lower() if policy else ""

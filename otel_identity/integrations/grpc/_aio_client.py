@@ -1,4 +1,4 @@
-"""The client's end, for a `grpc.aio` channel."""
+"""Client interceptors for a `grpc.aio` channel."""
 
 from collections.abc import AsyncIterator, Generator, Iterator
 from contextlib import contextmanager
@@ -15,8 +15,11 @@ from otel_identity.tokens.delegation.services import until_directory_is_usable
 
 
 def aio_client_interceptors(target: str) -> list[aio.ClientInterceptor]:
-    """For a channel's `interceptors`. `target` is the channel's own, and decides what is sent."""
-    # A channel files each interceptor under only one kind of call.
+    """Return the `interceptors` that send the current user on a `grpc.aio` channel.
+
+    `target` must be the channel's target, because it decides whether the token is sent.
+    """
+    # A channel registers each interceptor for only one kind of call.
     kinds = _UnaryUnary, _UnaryStream, _StreamUnary, _StreamStream
     return [kind(Target(target)) for kind in kinds]
 
@@ -61,7 +64,7 @@ class _StreamStream(_Interceptor, aio.StreamStreamClientInterceptor):
 
 
 class _Call(wrapt.ObjectProxy):  # type: ignore[type-arg]
-    """Sees the call's error. Waiting for it in the interceptor would block `call.write()`."""
+    """Observes the call's error. Awaiting it in the interceptor would block `call.write()`."""
 
     def __init__(self, call: Any, target: Target) -> None:
         super().__init__(call)

@@ -1,4 +1,4 @@
-"""The server's end, for `grpc.aio`."""
+"""The server interceptor for `grpc.aio`."""
 
 import functools
 import inspect
@@ -21,7 +21,10 @@ def aio_server_interceptor(
     require_auth: bool | None = True,
     callers: Iterable[str] | None = None,
 ) -> aio.ServerInterceptor:
-    """For `grpc.aio.server`: each handler runs as its caller, and a refusal becomes a status."""
+    """Return an interceptor for `grpc.aio.server` that runs each handler as its caller.
+
+    A refusal becomes the status UNAUTHENTICATED or PERMISSION_DENIED.
+    """
     return _Interceptor(checked_policy(authenticator, callers=callers), require_auth)
 
 

@@ -1,4 +1,4 @@
-"""The client's end, for a blocking channel."""
+"""The client interceptor for a blocking channel."""
 
 from collections.abc import Generator
 from contextvars import copy_context
@@ -12,7 +12,10 @@ from otel_identity.integrations.grpc._target import Metadata, Sending, Target
 
 
 def client_interceptor(target: str) -> "_Interceptor":
-    """For `grpc.intercept_channel`. `target` is the channel's own, and decides what is sent."""
+    """Return an interceptor for `grpc.intercept_channel` that sends the current user.
+
+    `target` must be the channel's target, because it decides whether the token is sent.
+    """
     return _Interceptor(Target(target))
 
 
@@ -41,7 +44,7 @@ class _Interceptor(
         if isinstance(call, Generator):
             # OpenTelemetry's interceptor makes the call only when the stream is first read.
             return stepped_in(copy_context(), self._later(call, sending))
-        self._note(call)  # A call that fails is its own exception.
+        self._note(call)  # A failed call object is also an RpcError.
         return call
 
     intercept_unary_unary: Any = _intercept

@@ -1,4 +1,4 @@
-"""One call that has arrived: who sent it, and what its handler may see."""
+"""An incoming call: authenticate its caller, and hide the token from its handler."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -37,7 +37,7 @@ class _Metadatum(NamedTuple):
 
 
 class Incoming(CallerBlock):
-    """Enter it where the handler runs, which is not where the interceptor does."""
+    """Binds a call's caller. Enter it in the handler, which runs outside the interceptor."""
 
     _real_context: Any = None
 
@@ -51,7 +51,8 @@ class Incoming(CallerBlock):
         if others := baggage.split(value for key, value in sent if key == baggage.HEADER)[1]:
             self._visible.append(_Metadatum(baggage.HEADER, baggage.join(None, others)))
         self.details = details
-        # `grpc.aio` accepts no type but its own. Another interceptor's may take other arguments.
+        # `grpc.aio` accepts only its own details type. Another interceptor's type may take
+        # different arguments.
         with suppress(TypeError):
             self.details = type(details)(details.method, tuple(self._visible))
 
@@ -60,14 +61,14 @@ class Incoming(CallerBlock):
         return _Context(real, tuple(self._visible))
 
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
-        # A handler that sets its own status raises nothing, or an exception that says nothing.
+        # A handler that sets its own status raises nothing, or an exception with no details.
         entry, code = self._admission.request.audit, getattr(self._real_context, "code", None)
         if entry and code and (name := getattr(code(), "name", "OK")) != "OK":
             entry.end_as(REFUSED if _status.is_refusal(name) else ERROR, f"grpc_{name.lower()}")
         super().__exit__(kind, error, traceback)
 
     def abort(self, context: Any, refusal: RefusalError) -> Any:
-        """In `grpc.aio`, await the result."""
+        """End the call with the refusal's status. In `grpc.aio`, await the result."""
         bad_token = self._caller.has_bad_token
         context.set_trailing_metadata(_status.trailers(refusal, bad_token=bad_token))
         code = grpc.StatusCode[_status.code_name(refusal)]
@@ -83,7 +84,7 @@ class _Request(Request):
         self._metadata = metadata
 
     def headers_in(self, carrier: object) -> dict[str, str] | None:
-        """A tracer behind us extracts from metadata with no token, and must not unbind the user."""
+        """Keep the user bound when a later tracer extracts from the token-free metadata."""
         is_ours = self._metadata and isinstance(carrier, dict) and carrier == self._metadata
         return self.caller.by_name if is_ours and self.stage < OVER else None
 
@@ -98,7 +99,7 @@ class _Context(wrapt.ObjectProxy):  # type: ignore[type-arg]
 
 
 def rewrapped(handler: Any, wrap: Callable[[Any, bool], Any]) -> Any:
-    """`handler` around `wrap(its function, whether it streams responses)`."""
+    """Return a copy of `handler` whose function is `wrap(function, streams_responses)`."""
     if handler is None:
         return None
     name, make = _KINDS[bool(handler.request_streaming), bool(handler.response_streaming)]

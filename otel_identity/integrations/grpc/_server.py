@@ -1,4 +1,4 @@
-"""The server's end, for handlers that block."""
+"""The server interceptor for blocking handlers."""
 
 import functools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -21,7 +21,10 @@ def server_interceptor(
     require_auth: bool | None = True,
     callers: Iterable[str] | None = None,
 ) -> grpc.ServerInterceptor:
-    """For `grpc.server`: each handler runs as its caller, and a refusal becomes a status."""
+    """Return an interceptor for `grpc.server` that runs each handler as its caller.
+
+    A refusal becomes the status UNAUTHENTICATED or PERMISSION_DENIED.
+    """
     return _Interceptor(checked_policy(authenticator, callers=callers), require_auth)
 
 

@@ -1,4 +1,4 @@
-"""A refusal as a gRPC status. It is loaded before gRPC is, so it imports none."""
+"""Convert between refusals and gRPC statuses. This is loaded before `grpc`, so cannot import it."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ def trailers(refusal: RefusalError, *, bad_token: bool) -> tuple[tuple[str, str]
 
 
 def note_listed(error: object) -> None:
-    """An `RpcError` does not say which host it came from, so the client's interceptor does."""
+    """Mark `error` as coming from a listed host, because an `RpcError` does not name its host."""
     setattr(error, _LISTED, True)
 
 

@@ -8,7 +8,10 @@ T = TypeVar("T")
 
 
 def stepped_in(own: Context, stream: Generator[T, None, None]) -> Generator[T, None, None]:
-    """What `stream` binds reaches neither its reader nor, once abandoned, the thread's next job."""
+    """Run each step of `stream` in the context `own`.
+
+    A user that the stream binds then cannot leak to its reader, or to the thread's next job.
+    """
     try:
         while True:
             try:

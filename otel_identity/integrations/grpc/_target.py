@@ -1,4 +1,4 @@
-"""What a call to a channel's target may carry."""
+"""Decide which metadata may be sent to a channel's target."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -39,15 +39,15 @@ class Target:
 
     @property
     def is_listed(self) -> bool:
-        """Whether its refusals are ours."""
+        """Whether every address is a listed host, whose refusals we pass on to our caller."""
         config = settings.current()
         return bool(self._addresses) and all(is_listed(config, *each) for each in self._addresses)
 
     def prepare(self, given: Iterable[Any] | None) -> tuple[Metadata, Sending]:
-        """The metadata for one call, and the block to send it in.
+        """Return the metadata for one call, and the context manager to send it in.
 
-        An interceptor after ours may `inject()` over our baggage. In the block, that writes the
-        token exactly where we would.
+        A later interceptor may overwrite our baggage with `inject()`. Inside the context manager,
+        `inject()` writes the token only if we would.
         """
         # Imported late: `propagate` imports this package when OTEL_PROPAGATORS names it.
         from opentelemetry import propagate
@@ -56,7 +56,7 @@ class Target:
         carrier: dict[str, str] = {}
         with peer.no_trust():
             propagate.inject(carrier)
-        # A tracer before us has named its own span. Baggage that the caller wrote stays, too.
+        # Keep what is already there: an earlier tracer's span, and baggage that the caller wrote.
         written = {name for name, _ in metadata}
         metadata += [(k.lower(), v) for k, v in carrier.items() if k.lower() not in written]
         judged = [(k.encode(), as_bytes(v)) for k, v in metadata if k in _JUDGED]
@@ -66,7 +66,7 @@ class Target:
         return _fitted(metadata), partial(peer.trusting, service) if trusted else peer.no_trust
 
     def _judge(self, headers: RawHeaders) -> tuple[bool, str | None, RawHeaders]:
-        """Any of the addresses may get the call, so they must all be allowed the same."""
+        """Apply the guard. Any address may get the call, so all must get the same result."""
         destinations = [Destination("grpc", *each) for each in self._addresses]
         answers = [(each.is_trusted, each.service, each.headers(headers)) for each in destinations]
         if answers and all(each == answers[0] for each in answers):
@@ -75,7 +75,7 @@ class Target:
 
 
 def _addresses(target: str) -> list[tuple[str, int]]:
-    """None at all where a socket file, a control plane or a named DNS server decides."""
+    """Return the addresses, or [] for a socket file, a control plane or a named DNS server."""
     if scheme := _SCHEME.match(target):
         rest = target[scheme.end() :]
         parts = rest.split(",") if scheme[1] else [rest]
@@ -93,7 +93,7 @@ def _addresses(target: str) -> list[tuple[str, int]]:
 
 
 def _fitted(metadata: Metadata) -> Metadata:
-    """Baggage that fitted an HTTP request must not fail a call. The token is never dropped."""
+    """Drop baggage members, but never the token, until the metadata fits gRPC's size limit."""
     excess = sum(len(name) + len(value) + _ENTRY_OVERHEAD for name, value in metadata) - _ROOM
     if excess <= 0:
         return metadata

@@ -1,6 +1,6 @@
-"""`ExternalApi.httpx_auth()`. It is loaded only when that is called.
+"""Implements `ExternalApi.httpx_auth()`, and is imported only when that is called.
 
-The token goes on a copy of the request, which no response or error leads back to.
+The token is set on a copy of the request, which no response or error refers to.
 """
 
 import importlib
@@ -76,7 +76,7 @@ class _Flows:
             token = await api._fetched(rejected=token)
 
     def _clean_up_after(self, error: BaseException | None, signed: Any, token: str) -> None:
-        """The client closes the flow while its exception, or a hook's, is on its way out."""
+        """Remove the token from the requests when an exception makes the client close the flow."""
         sent, status = signed, getattr(getattr(error, "response", None), "status_code", None)
         with suppress(AttributeError, RuntimeError):
             sent = error.request  # type: ignore[union-attr]
@@ -105,8 +105,8 @@ def _with_token(request: Any, token: str) -> Any:
 
 
 def _was_rejected(response: Any, signed: Any, original: Any) -> bool:
-    """It also takes the token out of all that `response` leads to."""
-    # The client drops the token at a redirect to another origin, whose 401 is not about it.
+    """Return whether the API rejected the token, and remove it from the response's requests."""
+    # The client drops the token on a redirect to another origin, so a 401 there is unrelated.
     is_rejected = response.status_code == 401 and "authorization" in response.request.headers
     for each in (*response.history, response):
         each.request = original if each.request is signed else _without_token(each.request)
@@ -130,7 +130,7 @@ def _without_token(request: Any) -> Any:
 
 def _can_be_sent_again(request: Any) -> bool:
     kind = type(request.stream).__name__
-    if kind == "MultipartStream":  # It rewinds its files, and says nothing if it cannot.
+    if kind == "MultipartStream":  # httpx rewinds the files, and fails silently if it cannot.
         files = (getattr(each, "file", b"") for each in request.stream.fields)
         return all(isinstance(f, str | bytes) or getattr(f, "seekable", bool)() for f in files)
     return kind == "ByteStream"

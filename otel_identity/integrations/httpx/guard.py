@@ -1,7 +1,7 @@
-"""The guard, on the connection pool inside the httpx and httpx2 transports.
+"""The outbound guard, applied to the connection pool inside the httpx and httpx2 transports.
 
-That is beneath OpenTelemetry's wrapper, whichever was installed first, and the pool gets its own
-copy of the headers. So no hook, captured header, redirect or `response.request` sees the token.
+The pool is beneath OpenTelemetry's wrapper, whichever was installed first, and gets its own copy of
+the headers. So no hook, captured header, redirect or `response.request` sees the token.
 """
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
@@ -59,8 +59,8 @@ def track_async_redirects(send: Callable[..., Awaitable[Any]]) -> Callable[..., 
 
 
 def _call(request: Any) -> redirects.Call:
-    # Inside trusted_peer(), OpenTelemetry writes the token here. If another client is the
-    # transport, its guard must not take that for the application's wish.
+    # Inside trusted_peer(), OpenTelemetry writes the token into this request. If the transport is
+    # another HTTP client, that client's guard must not assume that the application wrote it.
     return redirects.Call(request, redirects.LISTED_ONLY)
 
 
@@ -83,14 +83,14 @@ def _prepare(pool: Any, request: Any) -> Destination:
 
 
 def _for_signed(destination: Destination, target: bytes, given: RawHeaders) -> RawHeaders:
-    """The instrumentor has usually left it alone, so the trace is added here."""
+    """Guard a signed request's headers, and add the trace, which the instrumentor usually skips."""
     headers = signed.headers(destination, target, given, destination.applications_headers)
     present = {name.lower() for name, _ in headers}
     return headers + [each for each in with_trace(headers) if each[0].lower() not in present]
 
 
 def unless_signed(inject: Callable[..., None]) -> Callable[..., None]:
-    """The instrumentor would change a header that has been signed, as on a retry."""
+    """Skip the instrumentor's injection if it would change a signed header, as on a retry."""
 
     def wrapper(headers: Any, args: Any, *rest: Any, **kwargs: Any) -> None:
         request = args[0]

@@ -1,4 +1,4 @@
-"""A call through `ASGITransport` or `WSGITransport` is one to a trusted host, with no wire."""
+"""Treat an in-process call through `ASGITransport` or `WSGITransport` as one to a trusted host."""
 
 import copy
 from collections.abc import Awaitable, Callable
@@ -36,8 +36,8 @@ def pass_caller_to_asgi(send: Callable[[Any, Any], Awaitable[Any]]) -> Callable[
         async def called(scope: Any, receive: Any, reply: Any) -> None:
             # Not in a header, where it would win over a credential that the caller wrote itself.
             scope[IN_PROCESS_CALLER] = caller
-            # The request starts from what would have crossed the wire. The user stays for an
-            # application with none of our layers; our edge takes it for inherited, and drops it.
+            # The request's context gets only what a network call would carry. The user stays bound
+            # for an application without our middleware. Our middleware drops it as inherited.
             span = trace.NonRecordingSpan(trace.get_current_span().get_span_context())
             ctx = context_with(bound_user(), runtime.EMPTY)
             if span.get_span_context().is_valid:
@@ -85,7 +85,7 @@ def _kept_from_caches(response: Any, caller: Binding | None) -> Any:
 
 
 def _is_diverted() -> bool:
-    """A client that mounts this transport follows another host's redirect into it."""
+    """Return whether another host's redirect led the client to this transport, and warn if so."""
     steered_by = redirects.begin_hop().steered_by
     if not steered_by or steered_by == {own_services(settings.current()).name}:
         return False
@@ -94,7 +94,10 @@ def _is_diverted() -> bool:
 
 
 def _caller() -> Binding | None:
-    """Raises ChainTooLongError, as a call over the wire would. The link is kept for the server."""
+    """Return the caller's binding. Raises ChainTooLongError, as a network call would.
+
+    With delegation, the new link of the chain is kept for the server.
+    """
     binding, config = calling_binding(), settings.current()
     if config.delegation is not None:
         peer.outgoing_token(binding, own_services(config).name)

@@ -23,7 +23,7 @@ def is_missing_for(pool: object) -> bool:
 
 
 def start() -> None:
-    """For the clients that have been imported."""
+    """Start the instrumentor of each client that has been imported."""
     for client, name in _INSTRUMENTORS.items():
         transport = getattr(sys.modules.get(client), "HTTPTransport", None)
         # The instrumentation imports both clients, and has no classes yet at that moment.

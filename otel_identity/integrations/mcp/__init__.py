@@ -1,6 +1,6 @@
 """The MCP SDK, 1.x and 2.x: each message carries its own sender, whichever framework is on top.
 
-No module here imports the SDK at its top, because they are all loaded before it is.
+These modules are loaded before the SDK, so none of them imports it at module level.
 """
 
 from otel_identity.extension import Integration, Patch

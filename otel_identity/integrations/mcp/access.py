@@ -1,4 +1,4 @@
-"""Between our identity and the access token that the SDK's and FastMCP's auth helpers read."""
+"""Convert between our identity and the access token that MCP's and FastMCP's auth helpers read."""
 
 import dataclasses
 from collections.abc import Callable
@@ -26,13 +26,13 @@ def to_user(identity: Identity) -> Any:
 
     kind = next(filter(None, (find() for find in ACCESS_TOKEN_CLASSES)), AccessToken)
     claims = to_claims(identity)
-    # FastMCP writes one or the other of these two to spans, depending on its version.
+    # FastMCP writes `client_id` or `subject` to spans, depending on its version.
     recorded = labels.user_hash(identity.user_id) or identity.user_id
     access = kind(
-        # FastMCP prints, stores and partitions caches by this field, so it is a name for the
-        # identity and no credential.
+        # FastMCP prints and stores this field, and partitions caches by it. So it holds a digest of
+        # the identity, not a credential.
         token=f"otel-identity:{digest(claims)}",
-        # The SDK gives `requestState`, and FastMCP a task, to whoever has the same two.
+        # `client_id` and `subject` decide who owns the SDK's `requestState` and a FastMCP task.
         client_id=owner_name(recorded, identity.tenant_id) if identity.tenant_id else recorded,
         subject=recorded,
         scopes=list(identity.scopes),
@@ -43,7 +43,7 @@ def to_user(identity: Identity) -> Any:
 
 
 def in_tenant(user: Any, identity: Identity) -> Any:
-    """The server's own user, whom the SDK would take for the same owner in every tenant."""
+    """Add the tenant to the user's client id, or the SDK would see one owner in every tenant."""
     access, suffix = user.access_token, f".{owner_name('', identity.tenant_id)}"
     if access.client_id.endswith(suffix):
         return user
@@ -51,7 +51,7 @@ def in_tenant(user: Any, identity: Identity) -> Any:
 
 
 def to_identity(access: Any, mapping: ClaimMapping, *, names_a_session: bool) -> Identity:
-    """From what the server's own auth has verified. Raises IdentityError."""
+    """Build an identity from a token that the server's own auth verified. Raises IdentityError."""
     claims = {**(getattr(access, "claims", None) or {})}
     kinds.check_credential(None, claims)
     claims["scope"], claims["exp"] = access.scopes, access.expires_at
@@ -61,7 +61,7 @@ def to_identity(access: Any, mapping: ClaimMapping, *, names_a_session: bool) ->
         return identity
     if isinstance(sid := claims.get("sid"), str) and sid:
         return dataclasses.replace(identity, session_id=sid)
-    # The best mark of one sign-in that the token has. None of them is a secret.
+    # Derive the session id from the claim that best identifies one sign-in. None is a secret.
     since = next(
         (claims[name] for name in ("auth_time", "jti", "iat", "exp") if claims.get(name)), 0
     )

@@ -1,4 +1,4 @@
-"""What a shared client keeps between calls, it keeps for each user."""
+"""Keep a shared client's caches separate for each user."""
 
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Reversible
@@ -13,7 +13,7 @@ _EPOCH = "_otel_identity_epoch"
 
 
 def _caller() -> str:
-    """Empty for an anonymous caller. A server may answer by anything that it is sent."""
+    """Return a cache key that covers all that a server learns of the caller, or "" if anonymous."""
     binding = current_binding()
     if binding is None or not (binding.identity or binding.bearer):
         return ""
@@ -23,7 +23,7 @@ def _caller() -> str:
 
 
 def partition_by_user(partition: Callable[[Any, str], str]) -> Callable[[Any, str], str]:
-    """For the SDK's response cache. What the server calls `public` stays shared."""
+    """Key the SDK's response cache by user. Responses marked `public` stay shared."""
 
     def wrapper(cache: Any, scope: str) -> str:
         name = partition(cache, scope)
@@ -33,7 +33,7 @@ def partition_by_user(partition: Callable[[Any, str], str]) -> Callable[[Any, st
 
 
 def evict_for_everyone(evict: Callable[..., Awaitable[None]]) -> Callable[..., Any]:
-    """A store can only delete a key that we name, so the other users' keys are given up."""
+    """Evict for all users by changing every private key, as a store deletes only named keys."""
 
     async def wrapper(cache: Any, *args: Any, **kwargs: Any) -> None:
         await evict(cache, *args, **kwargs)
@@ -43,14 +43,14 @@ def evict_for_everyone(evict: Callable[..., Awaitable[None]]) -> Callable[..., A
 
 
 def list_for_each_user(name: str) -> property:
-    """In place of an attribute that holds a cached list, and is set to None to drop it."""
+    """Return a property that keeps a cached list for each user. Setting None clears them all."""
     key = f"_otel_identity{name}"
 
     def read(owner: object) -> Any:
         return vars(owner).get(key, {}).get(_caller())
 
     def write(owner: object, value: object) -> None:
-        vars(owner)[name] = None  # What is left if this property is taken off.
+        vars(owner)[name] = None  # The attribute's value if this patch is removed.
         kept = vars(owner).setdefault(key, OrderedDict())
         if value is None:
             kept.clear()
@@ -63,7 +63,7 @@ def list_for_each_user(name: str) -> property:
 
 
 def _shared(value: Any, kept: Reversible[Any]) -> Any:
-    """`value`, with a list that is kept already in place of an equal one."""
+    """Return `value`, reusing an equal list that is already cached, to save memory."""
     recent = islice({id(each): each for each in map(_list_in, reversed(kept))}.values(), _COMPARED)
     own = _list_in(value)
     equal = next((each for each in recent if each == own), own)
@@ -79,7 +79,7 @@ def _list_in(value: Any) -> Any:
 
 
 def store_keyed_by_user(name: str) -> property:
-    """In place of an attribute that holds a key-value store."""
+    """Return a property that wraps a key-value store, so that each user has separate keys."""
 
     def write(owner: object, store: object) -> None:
         vars(owner)[name] = store

@@ -1,4 +1,4 @@
-"""Run one message's handler: not for a revoked user, and with an audit record for a tool call."""
+"""Run a message's handler, rejecting revoked users and auditing tool calls."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -13,7 +13,7 @@ _HANDSHAKE = ("initialize", "server/discover", "ping")
 
 
 async def run(method: object, params: object, handle: Callable[[], Awaitable[Any]]) -> Any:
-    """Call it where the message's caller is bound."""
+    """Run `handle`. The message's caller must already be bound."""
     if method != "tools/call" or not settings.current().audit:
         _refuse_if_revoked(method)
         return await handle()

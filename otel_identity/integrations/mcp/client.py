@@ -34,7 +34,7 @@ def wrap_connect(enter: Call) -> Call:
 
 
 def run_as_the_connection(call: Call) -> Call:
-    """For the standing GET stream, which the handshake's last message starts, and the DELETE."""
+    """Run the long-lived GET stream and the closing DELETE as the connection's first user."""
 
     async def wrapper(transport: Any, *args: Any, **kwargs: Any) -> Any:
         if sent := messages.sent_in():
@@ -52,7 +52,7 @@ def run_as_the_connection(call: Call) -> Call:
 
 
 def survive_a_refusal(post: Call) -> Call:
-    """On 1.x, one user's HTTP 401 would end the session for everyone."""
+    """Turn an HTTP refusal into that request's error. On 1.x it would end the shared session."""
 
     async def wrapper(transport: Any, ctx: Any) -> None:
         try:

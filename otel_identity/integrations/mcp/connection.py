@@ -1,4 +1,4 @@
-"""A client's connection: who sends each message, and whose the rest of its traffic is."""
+"""Decide which user each message and callback on a client's connection belongs to."""
 
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
@@ -32,7 +32,7 @@ _asked: ContextVar[list[tuple["Connection", str]] | None] = ContextVar(
 
 
 def forget_when_done(send_request: Callable[..., Awaitable[Any]]) -> Callable[..., Any]:
-    """A request that times out gets no answer, and often no message that cancels it."""
+    """Forget a request when it returns. One that times out gets no answer, and often no cancel."""
 
     async def wrapper(*args: Any, **kwargs: Any) -> Any:
         outer, asked = _asked.get(), list[tuple[Connection, str]]()
@@ -49,9 +49,10 @@ def forget_when_done(send_request: Callable[..., Awaitable[Any]]) -> Callable[..
 
 
 class _Opening(Work):
-    """The first sender's, for as long as work that they started would be.
+    """Keeps the connection's first user for as long as a task that they started would keep them.
 
-    It never reads as ended: a connection is meant to outlive them, so that earns no warning.
+    Its state is never "ended": a connection is meant to outlive that user's block, so no warning is
+    due.
     """
 
     shares_a_task = True
@@ -72,11 +73,11 @@ class Connection:
         self._unanswered: OrderedDict[str, Context] = OrderedDict()
 
     def own_context(self) -> Context:
-        """For its standing stream and its last request. A server may require a user for both."""
+        """Return the context for the GET stream and closing request, which may need a user."""
         return context_with(self._opener or BoundUser(ANONYMOUS), runtime.EMPTY)
 
     def _callback_context(self) -> Context:
-        """For what the server says unasked, which may be about any of the connection's users."""
+        """Return the context for unsolicited messages. It is anonymous once users share it."""
         return (
             context_with(BoundUser(ANONYMOUS), runtime.EMPTY)
             if self._is_shared
@@ -87,11 +88,11 @@ class Connection:
         content = messages.content(message)
         method = getattr(content, "method", None)
         if method == "notifications/cancelled":
-            # It is part of the request that it ends, perhaps long after that user's work has.
+            # Send a cancellation as the user of the cancelled request, whose block may have ended.
             asked_in = self._unanswered.pop(str((content.params or {}).get("requestId")), None)
             binding = current_binding(asked_in)
         elif method is None and messages.sent_in() is None:
-            # The answer to what came on the standing stream. Were it refused, a tool would hang.
+            # This answers a request from the GET stream. If it were rejected, a tool would hang.
             binding = current_binding(self.own_context())
         else:
             binding = calling_binding()
@@ -104,7 +105,7 @@ class Connection:
                 asked.append((self, str(content.id)))
             if len(self._unanswered) > _MOST_UNANSWERED:
                 self._unanswered.popitem(last=False)
-        # Around the call too, for a wrapper of the stream that makes a new message of this one.
+        # Attach the context during `send` too, in case a stream wrapper builds a new message.
         token = runtime.attach(ctx)
         try:
             messages.note(message)
@@ -142,7 +143,7 @@ class Connection:
             asked_in = self._unanswered.get(str((content.params or {}).get("progressToken")))
         else:  # Over Streamable HTTP, it arrives in the response to the request that caused it.
             sent = messages.sent_in(made_in)
-            # A subscription is a standing stream, whose news is not one user's.
+            # A subscription is a long-lived stream, whose events belong to no single user.
             is_call = sent and sent.connection is self and sent.method != "subscriptions/listen"
             asked_in = made_in if is_call else None
         return asked_in or self._callback_context()
@@ -151,7 +152,7 @@ class Connection:
 def _explain(error: Any, response: last_responses.Response | None) -> None:
     """An MCP error names neither host nor status, so put what `as_refusal` needs into its data."""
     if response is None:
-        return  # The server is a program of our own.
+        return  # There was no HTTP response, so the server is on stdio or in this process.
     if not response.listed and refusals.from_data(error.data):
         error.data = FromUnlistedHost(error.data)
     elif response.listed and error.data is None:

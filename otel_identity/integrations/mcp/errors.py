@@ -1,4 +1,4 @@
-"""A refusal as a JSON-RPC error, and back again."""
+"""Convert between refusals and JSON-RPC errors."""
 
 import traceback
 from collections.abc import Iterator
@@ -15,12 +15,12 @@ _EXCEPTIONS = "mcp.shared.exceptions"
 
 
 class FromUnlistedHost(dict[str, Any]):
-    """An MCP error's data that looks like a refusal, from a host whose refusals are not ours."""
+    """Marks error data that looks like a refusal, but is ignored because its host is not listed."""
 
 
 @contextmanager
 def refusals_as_errors() -> Iterator[None]:
-    """An uncaught refusal leaves this block as the JSON-RPC error that stands for it."""
+    """Re-raise a refusal from the block as the matching JSON-RPC error."""
     try:
         yield
     except Exception as error:
@@ -38,9 +38,9 @@ def read_refusal(error: Any) -> BaseException | None:
 
 
 def wrapped_by(package: str, error: BaseException) -> BaseException | None:
-    """MCP servers wrap a handler's exception with no `from`.
+    """Return the exception that `package` wrapped in `error` without `from`, as MCP servers do.
 
-    In any other code, an exception that is raised while a refusal is handled is a fault of its own.
+    In any other code, an exception that is raised while a refusal is handled is a separate error.
     """
     if error.__cause__ is not None or error.__suppress_context__ or error.__traceback__ is None:
         return None

@@ -1,8 +1,8 @@
 """A message remembers the context that it was made in.
 
 A transport writes every user's messages from one task, which has the context of whoever connected.
-Most of those writers are closures, which nothing can wrap. But each reads `SessionMessage.message`
-just before it sends, so that is where it becomes the sender.
+Most of those writers are closures, which cannot be patched. But each reads `SessionMessage.message`
+just before it sends, so reading that attribute switches the task to the sender's context.
 """
 
 from contextvars import copy_context
@@ -24,7 +24,7 @@ class Sender(Protocol):
 
 
 class Sent(Work):
-    """One message on its way. It keeps its user, though their block may end before it leaves."""
+    """An outgoing message. It keeps its user even if their block ends before it is sent."""
 
     shares_a_task = True
 
@@ -48,7 +48,7 @@ def note(message: object) -> None:
 
 
 def take_context(message: object) -> Context:
-    """The context that `message` was made in. Reading it changes no task's context from now on."""
+    """Remove and return the context of `message`, so that reading it no longer switches context."""
     return vars(message).pop(_NOTED, (runtime.EMPTY,))[0]  # type: ignore[no-any-return]
 
 

@@ -1,6 +1,6 @@
 """The wrappers of the 1.x server, which handles every message in the task that began its session.
 
-The session's loop judges each message as it reads it, and hands the verdict to the handler.
+The session's loop authenticates each message as it reads it, and passes the result to the handler.
 """
 
 import functools
@@ -69,7 +69,7 @@ def hand_over_verdict(handle_incoming: Call) -> Call:
 def serve_each_message(handle: Call) -> Call:
     async def wrapper(server: Any, message: Any, *args: Any, **kwargs: Any) -> None:
         arrival = vars(message).pop(_ARRIVAL, None)
-        if arrival is None:  # Its session began before `instrument()`, or it is no message.
+        if arrival is None:  # The session began before `instrument()`, or this is not a message.
             request = getattr(getattr(message, "message_metadata", None), "request_context", None)
             runtime.attach(runtime.EMPTY)
             arrival = await serving.judge(request, {}, serving.options_of(server))
@@ -96,7 +96,7 @@ def _with_refusals_as_errors(handler: Call) -> Call:
 
 
 def pass_refusals(make_error_result: Callable[..., Any]) -> Callable[..., Any]:
-    """The server makes a tool's result of any exception, from inside its `except` block."""
+    """Re-raise a refusal, which the server's `except` block would turn into a tool result."""
 
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         if refusal := as_refusal(sys.exception()):

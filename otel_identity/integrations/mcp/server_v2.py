@@ -19,8 +19,9 @@ def serve_each_message(handle: Call) -> Call:
         sender = sent.variables if (sent := messages.sent_in()) else None
         if dctx.transport.kind == "direct":  # We are in the caller's own task.
             sender = copy_context()
-            calling_binding()  # For its warning.
-        meta = dict(messages.meta_of(params))  # In the process, the original is the client's own.
+            calling_binding()  # Called only for the warning that it may log.
+        # Copied, because an in-process client passes its own dict.
+        meta = dict(messages.meta_of(params))
         params = {**params, "_meta": meta} if meta else params
         options = serving.options_of(runner.server)
         with serving.handling(await serving.judge(request, meta, options, sender)):
@@ -31,7 +32,7 @@ def serve_each_message(handle: Call) -> Call:
 
 
 def pass_refusals(call_tool: Call) -> Call:
-    """`MCPServer` and FastMCP make a tool's result of any exception but the SDK's own."""
+    """Raise a refusal as an MCP error. Any other exception would be turned into a tool result."""
 
     async def wrapper(*args: Any, **kwargs: Any) -> Any:
         arrival = serving.current.get()

@@ -1,4 +1,4 @@
-"""A message as a unit of work, on a server: who sent it, and the block that it is handled in."""
+"""On a server, authenticate each message's sender, and bind that user while it is handled."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -28,7 +28,7 @@ from otel_identity.wire import baggage, peer
 
 
 class Options:
-    """What a framework's middleware tells the layer outside it."""
+    """The settings that a framework's middleware passes to our patches of the SDK."""
 
     _claim_mapping = ClaimMapping()
 
@@ -46,8 +46,8 @@ class Arrival(NamedTuple):
     binding: Binding
     context: Context
     request: Any = None  # the HTTP request that carried it
-    sender: Variables | None = None  # where it was sent from this process
-    mapping: ClaimMapping | None = None  # where that read the server's own auth
+    sender: Variables | None = None  # the sender's context variables, if it is in this process
+    mapping: ClaimMapping | None = None  # set if the identity came from the server's own auth
     must_be_refused: bool = False
 
 
@@ -55,7 +55,7 @@ current: ContextVar[Arrival | None] = ContextVar("otel_identity_mcp_message", de
 
 
 class _Message(Request):
-    """It was identified when it was read, which on 1.x is in another task than it is handled in."""
+    """A message that was authenticated when it was read. On 1.x, another task handles it."""
 
     def __init__(self, arrival: Arrival) -> None:
         super().__init__(arrival.caller)
@@ -72,7 +72,10 @@ def options_of(server: object) -> Options:
 async def judge(
     request: Any, meta: dict[str, Any], options: Options, sender: Variables | None = None
 ) -> Arrival:
-    """Call it in the context that the message arrived in. It takes the token out of `meta`."""
+    """Authenticate a message, and remove the token from `meta`.
+
+    Call this in the context that the message arrived in.
+    """
     # Imported late: `propagate` imports this package when OTEL_PROPAGATORS names it.
     from opentelemetry import propagate
 
@@ -90,7 +93,7 @@ async def judge(
     caller = Caller(headers)
     binding = await caller.judge(UNGUARDED)
     caller.report()
-    # With no token, it is the user who sent it from this process, or who is bound around `run()`.
+    # With no token, use the in-process sender, or the user who is bound around `run()`.
     if not caller.has_token and (sender is not None or options is _NO_MIDDLEWARE):
         around = current_binding()
         binding = around if around and (around.identity or around.bearer) else binding
@@ -100,7 +103,7 @@ async def judge(
 
 
 def _is_the_senders_own(sent: object) -> bool:
-    """What `trusted_peer()` wrote has no chain, and the sender's binding has."""
+    """Return whether `trusted_peer()` wrote this token. It lacks the chain that the binding has."""
     binding, token = current_binding(), baggage.split([sent])[0]
     if settings.current().delegation is None or binding is None or not isinstance(token, str):
         return False
@@ -108,20 +111,21 @@ def _is_the_senders_own(sent: object) -> bool:
 
 
 def forget_token(meta: dict[str, Any]) -> None:
-    """So that no tool, logging middleware or proxy meets it."""
+    """Remove the token from `meta`, so that no tool, logging middleware or proxy sees it."""
     if baggage.HEADER in meta and (others := baggage.split([meta.pop(baggage.HEADER)])[1]):
         meta[baggage.HEADER] = baggage.join(None, others)
 
 
 async def _from_http(request: Any, options: Options) -> Arrival:
-    """From the HTTP request that carried this message, never from the session's first one."""
+    """Authenticate the HTTP request that carried this message, not the session's first request."""
     scope, _ = request.scope, request.headers
     visible = scope["headers"]  # The list behind `request.headers`, which proxies forward.
     inbound, bound, mapping = Inbound.of(scope), bound_user(), None
     if inbound is None:
         inbound = Inbound(scope)
         verdict = await inbound.caller.judge(UNGUARDED)
-        # With no edge of ours, only an open block is sure not to be an earlier request's.
+        # Our middleware has not run, so a bound user may be left from an earlier request, unless
+        # their block is still open.
         stays = bound and bound.work is not ENDLESS and bound.work.state is State.OPEN
         stays = stays and options is _NO_MIDDLEWARE and inbound.caller.has_no_credential
         inbound.serve(bound.binding if bound and stays else verdict)
@@ -133,10 +137,10 @@ async def _from_http(request: Any, options: Options) -> Arrival:
     if access.is_authenticated(user := scope.get("user")):
         from starlette.authentication import UnauthenticatedUser
 
-        # The server's own auth counts last: a baggage token wins, and a bad one never falls back.
+        # A baggage token takes precedence over the server's own auth, even if the token is bad.
         if caller.has_token:
-            # That is the gateway, and FastMCP would check scopes and cache responses as the
-            # gateway. The SDK has finished with it: its session check has come before.
+            # The server's auth has identified the gateway, and FastMCP would check scopes and cache
+            # responses as the gateway. The SDK's session check has already run.
             scope["user"] = UnauthenticatedUser()
         elif binding.identity is None and binding.reason is not Reason.REVOKED:
             await _accept_servers_auth(caller, user.access_token, mapping := options._claim_mapping)
@@ -144,10 +148,11 @@ async def _from_http(request: Any, options: Options) -> Arrival:
         if not caller.has_token and binding.identity and binding.identity.tenant_id:
             scope["user"] = access.in_tenant(user, binding.identity)
         if binding.reason is Reason.REVOKED:
-            # That auth knows nothing of `is_revoked`. A middleware decides about anonymous callers.
+            # The server's auth ignores `is_revoked`. If there is a middleware, it decides whether
+            # to admit the caller, who is now anonymous.
             scope["user"], must_be_refused = UnauthenticatedUser(), options is _NO_MIDDLEWARE
     inbound.report()
-    # FastMCP's proxies leave `Authorization` out by its name, and know no other.
+    # FastMCP's proxies drop `Authorization`, but would forward any other credential header.
     hidden = {name.encode() for name in credential_headers.names} - {b"authorization"}
     visible[:] = [item for item in visible if item[0].lower() not in hidden]
     return Arrival(caller, binding, get_current(), request, None, mapping, must_be_refused)
@@ -166,7 +171,7 @@ async def _accept_servers_auth(caller: Caller, token: Any, mapping: ClaimMapping
 
 @contextmanager
 def handling(arrival: Arrival) -> Iterator[None]:
-    """The SDK's auth helpers, scope checks, caches and `requestState` all follow our identity."""
+    """Bind the message's user, also for the SDK's auth helpers, caches and `requestState`."""
     from mcp.server.auth.middleware.auth_context import auth_context_var
 
     user = arrival.request.scope.get("user") if arrival.request is not None else None

@@ -1,4 +1,4 @@
-"""What a server on stdio may get. As with a URL, that is decided where the destination is known."""
+"""Send the token to a server on stdio only if its command is trusted."""
 
 import json
 from collections.abc import Awaitable, Callable

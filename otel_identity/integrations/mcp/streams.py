@@ -1,4 +1,4 @@
-"""Stand between a session and its transport's two streams."""
+"""Wrap the read and write streams between a session and its transport."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any, Self

@@ -24,11 +24,11 @@ GetToken = Callable[[RunContext[Any]], _Token] | Callable[[], _Token]
 
 
 def create_process_tool_call(get_token: GetToken | None = None) -> ProcessToolCallback:
-    """A hook for `MCPToolset(process_tool_call=...)`.
+    """Return a hook for `MCPToolset(process_tool_call=...)` that raises refusals, with no retry.
 
     `get_token(ctx)` may return one of our tokens, from `ctx.deps` for instance. The call then runs
-    as that token's user, or anonymously if it is bad. None leaves the current user in place. It may
-    take no parameter.
+    as that token's user, or anonymously if the token is invalid. If it returns None, the current
+    user stays. `get_token` may also take no parameter.
     """
     ask = _taking_context(get_token or (lambda: None))
 
@@ -48,7 +48,7 @@ def create_process_tool_call(get_token: GetToken | None = None) -> ProcessToolCa
             try:
                 return await call_tool(name, args)
             except Exception as error:
-                # PydanticAI has made a ModelRetry of it, but trying again cannot help.
+                # PydanticAI has wrapped a refusal in ModelRetry, but retrying cannot help.
                 if refusal := as_refusal(error):
                     raise refusal from None
                 raise
@@ -64,13 +64,13 @@ def _taking_context(get_token: Callable[..., _Token]) -> Callable[[RunContext[An
     try:
         signature.bind(None)
     except TypeError:
-        signature.bind()  # With any other parameters it fails now, and not at the first tool call.
+        signature.bind()  # A wrong signature fails now, and not at the first tool call.
         return lambda _ctx: get_token()
     return get_token
 
 
 def _has_no_url(call_tool: Callable[..., Any]) -> bool:
-    """Whether the server is a program of our own. When in doubt, the guard decides."""
+    """Return whether the server is on stdio or in this process. If unsure, return False."""
     # The hook is not told its toolset, but `call_tool` is either its method or a closure over it.
     if isinstance(call_tool, partial):
         toolset = getattr(call_tool.func, "__self__", None)

@@ -1,4 +1,4 @@
-"""An activity: open its workflow's seal, and run as that user."""
+"""Verify the seal of an activity's workflow, and run the activity as that user."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -82,7 +82,7 @@ def _run_in_other_process(function: Function, data: bytes | None, *args: Any) ->
 @contextmanager
 def _running(record: seals.Sealed | None) -> Iterator[None]:
     span = trace.get_current_span()
-    # TracingInterceptor's span began without the user. Any other may be the whole worker's.
+    # TracingInterceptor's span began without the user. Any other span may cover the whole worker.
     if getattr(span, "name", None) == f"RunActivity:{activity.info().activity_type}":
         tag(span, ANONYMOUS if record is None else jobs.binding_for(record))
     with Block(ANONYMOUS) if record is None else jobs.running(record):

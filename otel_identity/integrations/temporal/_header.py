@@ -24,7 +24,7 @@ def sealed(seal: str) -> Payload:
 
 
 def refused(reason: Reason) -> Payload:
-    """For the child of a workflow whose seal is bad. With no header it would run anyway."""
+    """Return a header that fails a child's activities. With none, they would run anonymously."""
     return _payload({"refused": reason})
 
 
@@ -34,7 +34,7 @@ def replaced(headers: Headers, payload: Payload | None) -> Headers:
 
 
 async def read(data: bytes, job: str) -> seals.Sealed:
-    """Raises SealError."""
+    """Verify the seal in a header's data for `job`, and return its record. Raises SealError."""
     try:
         fields = json.loads(data)
         if "refused" in fields:

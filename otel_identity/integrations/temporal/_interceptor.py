@@ -12,13 +12,16 @@ from otel_identity.integrations.temporal._workflows import Workflows
 # The sandbox imports each workflow's file again, with all that it imports. Our state belongs to the
 # process, and a second import of `cryptography` ends in a SystemError that explains nothing.
 SandboxRestrictions.default.passthrough_modules.add("otel_identity")
-# So a top-level `instrument()` in such a file reaches us again. Its `is_revoked` is the sandbox's
-# copy, which reads the sandbox's copy of the application's state, and would find no user revoked.
+# Ignore a top-level `instrument()` that the sandbox runs again. Its `is_revoked` would read the
+# sandbox's copy of the application's state, and find no user revoked.
 instrumentor.ignored_while.append(workflow.unsafe.in_sandbox)
 
 
 class IdentityInterceptor(client.Interceptor, worker.Interceptor):
-    """Give it to `Client.connect`. A worker takes it from its client."""
+    """Runs each activity as the user who started its workflow.
+
+    Pass it to `Client.connect` in `interceptors`. A worker inherits it from its client.
+    """
 
     def __init__(self) -> None:
         jobs.require_signing_key("Temporal")

@@ -1,4 +1,4 @@
-"""The client: seal the user into what it starts. Signals, updates and queries carry no user."""
+"""Add the user's seal to what a client starts. Signals, updates and queries carry no user."""
 
 from typing import Any
 
@@ -61,7 +61,7 @@ class Starts(client.OutboundInterceptor):
 
 
 def _client_behind(link: object) -> client.Client:
-    """The SDK tells an interceptor no namespace. Only the last link of the chain knows it."""
+    """Find the client, for its namespace. Only the last interceptor in the chain refers to it."""
     while (following := getattr(link, "next", None)) is not None:
         link = following
     found = getattr(link, "_client", None)

@@ -1,7 +1,7 @@
-"""Workflow code: hand the starter's seal on, and run with no user.
+"""Workflow code runs with no user, and passes its seal on to its activities and children.
 
-Whether a seal opens depends on the clock, the keys and revocation. So the answer goes only into
-headers, which a replay does not compare, and never into what the workflow does next.
+Whether a seal is valid depends on the clock, the keys and revocation. So the result goes only into
+headers, which a replay does not compare, and never affects what the workflow does next.
 """
 
 from typing import Any, NoReturn
@@ -19,7 +19,7 @@ from otel_identity.tokens import seals, waiting
 
 
 class Workflows(worker.WorkflowInboundInterceptor):
-    """Each hook runs in its own task, which inherits whoever started the worker."""
+    """Clears the user in each hook, whose task would inherit the user who started the worker."""
 
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
         forget_user()  # For the workflow's `__init__` and `run`, whose task starts from ours.
@@ -95,11 +95,11 @@ class _Commands(worker.WorkflowOutboundInterceptor):
             with Block(jobs.binding_for(record), queued):
                 try:
                     return _header.sealed(jobs.seal(job))
-                except ChainTooLongError:  # Raised here, it would fail this workflow task for ever.
+                except ChainTooLongError:  # Raising here would fail this workflow task for ever.
                     return _header.refused(Reason.OVERSIZED)
 
     def _open(self, own: Payload, job: str) -> seals.Sealed | Reason:
-        """Once for each workflow task, which has two seconds however many children it starts."""
+        """Verify the seal only once for each workflow task, which must finish in two seconds."""
         task = workflow.info().get_current_history_length()
         if self._opened is None or self._opened[0] != task:
             try:
@@ -110,7 +110,7 @@ class _Commands(worker.WorkflowOutboundInterceptor):
 
 
 def _own_header() -> Payload | None:
-    """From the start event, so no signal or update can change it."""
+    """Return the header from the workflow's start event, which no signal or update can change."""
     return workflow.info().headers.get(_header.NAME)
 
 
