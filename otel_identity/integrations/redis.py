@@ -223,9 +223,7 @@ def _named(
         if value is not None:
             check_id(name, id_text(value))
     if tenant_id is not None and (session_id is not None or sign_ins):
-        raise ValueError(
-            "tenant_id is only for revoking a user. Omit it for a session or sign-out."
-        )
+        raise ValueError("tenant_id is for revoking a user. Omit it with session_id or signed_out.")
     if session_id is not None:
         return _entry("session", id_text(session_id))
     if user_id is None:
