@@ -23,9 +23,9 @@ from otel_identity.wire.failed_calls import as_refusal
 
 
 class Entry:
-    """One record, until it is written. As a `with` block, it is written when the block ends.
+    """An audit record in progress. Used as a `with` block, it is written when the block ends.
 
-    The first outcome that it is told of counts, as that is the nearest to the cause.
+    Only the first failure or refusal is recorded, as it is the closest to the cause.
     """
 
     def __init__(self, event: str, target: str | None, *, is_wanted: bool = True) -> None:
@@ -46,7 +46,7 @@ class Entry:
         self.write()
 
     def observe(self, binding: Binding | None = None, span: trace.Span | None = None) -> None:
-        """Note the user and the trace: those that are current, unless others are given."""
+        """Record the user and the trace id. Both default to the current ones."""
         if not self._is_open:
             return
         self.binding = binding or current_binding() or ANONYMOUS
@@ -66,7 +66,7 @@ class Entry:
             self.end_as(ERROR, type(error).__name__)  # Its message may quote an argument.
 
     def answered(self, status: int) -> None:
-        """For an HTTP status that the application chose itself."""
+        """Record a 401, 403 or 5xx status that the application returned itself."""
         if status in (401, 403) or status >= 500:
             self.end_as(ERROR if status >= 500 else REFUSED, f"http_{status}")
 
@@ -78,7 +78,7 @@ class Entry:
         self._is_open &= is_wanted
 
     def merge_into(self, outer: "Entry") -> None:
-        """In place of `write`, for a second look at the request that `outer` records."""
+        """Merge this entry into `outer`, which records the same request, instead of writing it."""
         self._is_open = False
         if self._outcome == REFUSED and self._reason and outer._outcome == ALLOWED:
             outer._refused_user = self._refused_user
@@ -87,7 +87,7 @@ class Entry:
             outer._inner_user = self.binding.identity
 
     def write(self) -> None:
-        """Only the first call writes."""
+        """Write the record. Later calls do nothing."""
         if not self._is_open:
             return
         self._is_open = False
@@ -103,7 +103,7 @@ class Entry:
 
 
 def begin(event: str, target: str | None) -> Entry:
-    """While auditing is off, the entry writes nothing."""
+    """Start an entry. If auditing is off, the entry writes nothing."""
     return Entry(event, target, is_wanted=settings.current().audit)
 
 
@@ -115,7 +115,7 @@ def _reason(refusal: RefusalError, binding: Binding) -> str:
     return Reason.REVOKED.value if binding.recheck.said_revoked else "auth_required"
 
 
-# For an engine that catches a job's exception further in than the job's record is written.
+# For job engines that catch a job's exception before it reaches the code that writes the record.
 running_job: ContextVar[Entry | None] = ContextVar("otel_identity_audited_job", default=None)
 
 

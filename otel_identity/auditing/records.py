@@ -27,7 +27,9 @@ _LONGEST_TARGET = 1024
 # ASCII only, so no character in an id can end the line for any reader.
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False, default=str).encode
 _IS_OFF = "audit() writes nothing, because auditing is off. Call instrument(audit=True)."
-_BAD_OUTCOME = 'audit() takes the outcome "allowed", "refused" or "error". Any other is "error".'
+_BAD_OUTCOME = (
+    'audit() takes the outcome "allowed", "refused" or "error". Any other is recorded as "error".'
+)
 
 
 def audit(event: str, **fields: Any) -> None:
@@ -89,7 +91,7 @@ def write(
 
 
 def _emit(line: str) -> None:
-    """Not `Logger.info`: a logger's level could drop the record, and so could `dictConfig`."""
+    """Log the record without `Logger.info`, where a level or `dictConfig` could drop it."""
     try:
         record = _logger.makeRecord(_logger.name, logging.INFO, __file__, 0, line, (), None)
         if not _logger.filter(record):
@@ -99,7 +101,7 @@ def _emit(line: str) -> None:
         else:
             sys.stderr.write(f"{line}\n")
     except Exception as error:
-        with suppress(Exception):  # The same handler may get this line.
+        with suppress(Exception):  # The handler that just failed may get this warning too.
             notices.warn("audit", "An audit record was lost: %s.", type(error).__name__)
 
 
@@ -131,5 +133,5 @@ def _kept_apart(name: str, ours: tuple[str, ...]) -> str:
 def _without_credentials(value: object) -> Any:
     try:
         return json.loads(scrub_json(_encode(value)))
-    except Exception:  # JSON cannot hold it, and its `str` may raise anything.
+    except Exception:  # The value is not serialisable, and its `str` may raise anything.
         return f"<{type(value).__name__}>"

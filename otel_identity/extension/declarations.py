@@ -1,4 +1,4 @@
-"""What an integration says about its library. Declaring one imports nothing and changes nothing."""
+"""The classes that declare an integration. A declaration imports and patches nothing."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -24,9 +24,9 @@ _NAME = re.compile(r"[^\s,]+")
 class Patch:
     """Replaces `target`, which is `module:name` or `module:Class.name`, with `wrapper(original)`.
 
-    `protects` says what is lost without the patch, and so what happens when it no longer fits.
-    `versions` limits it to those releases. `distribution` names the one that has the module, if
-    that is not the integration's own.
+    `protects` names what is lost without the patch, which decides what happens if it cannot be
+    applied. `versions` limits the patch to a range of releases. `distribution` names the
+    distribution that contains the module, if it differs from the integration's.
     """
 
     target: str
@@ -63,7 +63,7 @@ class Patch:
 
 
 class AttributePatch(Patch):
-    """For an attribute of a class's instances. `wrapper(name)` returns a property for the class."""
+    """Patches an instance attribute. `wrapper(name)` returns a property to set on the class."""
 
 
 class Advice(NamedTuple):
@@ -74,7 +74,7 @@ class Advice(NamedTuple):
     note: str = ""
     relies_on: tuple[str, ...] = ()  # integrations of other distributions
     oldest: str = ""  # Earlier releases are unsupported. Other untested ones may well work.
-    # Variables that keep the library from calling home when `doctor` imports it.
+    # Environment variables that stop the library using the network when `doctor` imports it.
     environment: tuple[tuple[str, str], ...] = ()
 
 
@@ -89,7 +89,7 @@ class Starter(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Integration:
-    """All that is done for one library. `name` is its name in `skip=` and in `doctor`.
+    """The patches and hooks for one library. `skip=` and `doctor` refer to it by `name`.
 
     `tested` is a range of versions, such as ">=1.2,<3". `read_refusal` and `cors` are hooks, and
     `doctor` is a line of advice. docs/guides/own-integration.md describes them.
@@ -126,13 +126,13 @@ class Integration:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BuiltIn(Integration):
-    """One of our own that needs more than the public options."""
+    """An integration that ships with this package, and needs more than the public options."""
 
     hooks: Sequence[Answer[Any]] = ()
-    # What to do once a module has been imported. It is done again at each `instrument()`.
+    # Callbacks to run after a module is imported. They run again at each `instrument()`.
     on_import: Mapping[str, Callable[[], None]] = field(default_factory=dict)
     on_stop: Callable[[], None] | None = None
-    # With no starter, the library's own `protect` or middleware applies the patches.
+    # If this is empty, the integration's `protect` or middleware applies the patches.
     started_by: tuple[Starter, ...] = tuple(Starter)
     outlasts_uninstrument: bool = False  # once it has been enabled
 

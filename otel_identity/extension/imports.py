@@ -1,7 +1,7 @@
 """Run code each time that a module is imported, as part of that import.
 
-wrapt's post-import hooks will not do. It drops a hook before it runs it, so after one has raised,
-the next import succeeds unpatched. It also runs a hook on a module that is only half imported.
+wrapt's post-import hooks are unsuitable. wrapt drops a hook before running it, so if the hook
+raises, the next import succeeds unpatched. It also runs hooks on half-imported modules.
 """
 
 import importlib
@@ -24,7 +24,7 @@ _executing: set[str] = set()
 
 
 class Watcher:
-    """Each module that `is_watched` runs inside `around(module)`, which may fail the import."""
+    """An import hook that runs each watched module inside `around(module)`, which may raise."""
 
     def __init__(self, is_watched: Callable[[str], bool], around: Around) -> None:
         self._is_watched = is_watched
@@ -32,15 +32,15 @@ class Watcher:
         self._finding: set[tuple[int, str]] = set()
 
     def install(self) -> None:
-        # It is never removed: a thread that is importing could then skip another finder.
+        # The watcher is never removed: an importing thread could then skip another finder.
         if sys.meta_path[:1] != [self]:
             sys.meta_path[:] = [self, *(each for each in sys.meta_path if each is not self)]
 
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        self.install()  # A finder that was put in front of us since could hide a module from us.
-        # Other libraries' import hooks ask every finder again, as we do.
+        self.install()  # Move back to the front, as an earlier finder could hide a module.
+        # Avoid recursion: other libraries' import hooks also call every finder.
         if not self._is_watched(name) or (search := (threading.get_ident(), name)) in self._finding:
             return None
         self._finding.add(search)
@@ -79,7 +79,7 @@ class _Loader(wrapt.ObjectProxy):  # type: ignore[type-arg]
 
 
 def _forget(package: str) -> None:
-    """Python keeps a failed module that was loaded lazily, and any failed package's modules."""
+    """Remove a failed import from `sys.modules`, where lazy modules and submodules would stay."""
     sys.modules.pop(package, None)
     for name, module in list(sys.modules.items()):
         if name.startswith(f"{package}.") and not is_half_imported(module):
@@ -87,9 +87,9 @@ def _forget(package: str) -> None:
 
 
 def imported(name: str) -> ModuleType | None:
-    """The module, once any other thread has finished importing it.
+    """Return the module, after waiting for any other thread that is importing it.
 
-    None if it is not imported, or if a `Watcher` is importing it and so will see it.
+    Returns None if it is not imported, or if a `Watcher` is importing it and will patch it.
     """
     # An import holds the module's lock from before the module is in `sys.modules`. No public
     # function waits for that lock without importing the module.
@@ -103,7 +103,7 @@ def imported(name: str) -> ModuleType | None:
 
 
 def _is_abandoned(name: str) -> bool:
-    """Whether a thread was importing it when this process was forked. That thread is not here."""
+    """Whether the module's import lock is held by a thread that did not survive a fork."""
     lock = getattr(importlib._bootstrap, "_module_locks", {}).get(name)
     owner = getattr(lock and lock(), "owner", None)
     return owner is not None and owner not in sys._current_frames()

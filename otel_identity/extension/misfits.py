@@ -1,4 +1,4 @@
-"""Find the patches that no longer fit their library, and fail as each has declared."""
+"""Find patches that no longer fit their library, and raise or log according to `protects`."""
 
 import sys
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ _COSTS = {
     "telemetry": "some spans or log lines lack the user's ids",
 }
 
-# The packages of unclear ownership in which a patch has fitted, and which so are the library.
+# Packages whose ownership was unclear, but which count as the library because a patch fitted.
 _recognised: set[tuple[str, str]] = set()
 _logged: set[Patch] = set()
 
@@ -37,7 +37,7 @@ class Misfit(NamedTuple):
 
 
 def examine(candidates: Iterable[Candidate]) -> tuple[list[Candidate], list[Misfit]]:
-    """Those that fit, and those that do not. The rest are not for this package or this version."""
+    """Return the patches that fit and the misfits. Skip those for other packages or versions."""
     fitting, misfits = [], []
     for candidate in candidates:
         integration, patch, module = candidate
@@ -66,7 +66,7 @@ def raise_for_security(misfits: list[Misfit]) -> None:
 
 
 def log(misfits: list[Misfit]) -> None:
-    """Each patch is logged once."""
+    """Log the misfits, each only once."""
     for group in _grouped(each for each in misfits if each.patch not in _logged):
         _logged.update(each.patch for each in group)
         is_minor = group[0].patch.protects == "telemetry"
@@ -82,7 +82,7 @@ def reset() -> None:
 
 
 def _version(integration: Integration, patch: Patch) -> str | None:
-    """Without metadata, we take the library for the newest release that was tested."""
+    """Return the installed version. Without metadata, assume the newest tested release."""
     distribution = distribution_of(integration, patch)
     if (version := versions.installed(distribution)) or distribution != integration.distribution:
         return version
@@ -104,7 +104,7 @@ def _explain(misfits: list[Misfit]) -> str:
         f"otel-identity cannot patch {distribution} {version}: {'; '.join(map(str, misfits))}. "
         f"Without that, {_COSTS[patch.protects]}."
     )
-    # The import that is applying its patches is half done too, but has run all its code.
+    # A module that the watcher is patching also looks half imported, but all its code has run.
     if imports.is_half_imported(sys.modules.get(patch.module)) and imports.imported(patch.module):
         return f"{facts} {patch.module} is still being imported, so call instrument() elsewhere."
     package = "otel-identity" if registry.is_ours(integration) else "the integration"

@@ -19,7 +19,7 @@ def belongs_to(distribution: str, package: object) -> bool | None:
         return True
     if not (installed := versions.distributions(distribution)):
         return None  # A bundler may have left the metadata out.
-    names = getattr(package, "__dict__", {})  # A package may put any object in its own place.
+    names = getattr(package, "__dict__", {})  # A package may replace itself with any object.
     if not isinstance(file := names.get("__file__"), str) or hasattr(sys, "frozen"):
         return True
     folder = Path(file).parents[1] if "__path__" in names else Path(file).parent

@@ -18,7 +18,7 @@ _enabled: set[str] = set()
 
 
 def register(integration: Integration) -> None:
-    """Add an integration, before or after `instrument()`. It stays known for the process's life.
+    """Register an integration for the life of the process, before or after `instrument()`.
 
     Raises ConfigurationError if its name is taken, or a security patch does not fit.
     """
@@ -28,7 +28,7 @@ def register(integration: Integration) -> None:
 
 
 def check(skip: frozenset[str], *, by_launcher: bool) -> None:
-    """Raise what `start` would, before anything has been changed."""
+    """Raise any error that `start` would raise, before anything is patched."""
     registry.add_entry_points(skip)
     registry.check_skip(skip)
     active = _active(_loaded(), {*starters, _starter(by_launcher)}, skip)
@@ -43,7 +43,7 @@ def start(skip: frozenset[str], *, by_launcher: bool) -> None:
 
 
 def enable(name: str) -> None:
-    """For a `protect` or a middleware, which needs its patches even without `instrument()`."""
+    """Apply one integration without `instrument()`, for a `protect` or a middleware."""
     if name not in settings.current().skip:
         integration = registry.get(name)
         _enabled.add(name)
@@ -62,7 +62,7 @@ def stop() -> None:
 
 
 def refresh() -> None:
-    """It also puts back a wrapper that a mocking library has taken off."""
+    """Apply the active patches, including any that a mock removed, and undo the others."""
     _watcher.install()
     active = _active(_loaded(), starters, _skip)
     _remove_all_but(active)
@@ -119,7 +119,7 @@ def _patch(candidates: list[Candidate]) -> None:
     for _, patch, module in fitting:
         if module is not None:
             targets.apply(patch, module)
-    misfits.raise_for_security(unfit)  # Last, as code may hold on to the module all the same.
+    misfits.raise_for_security(unfit)  # Raise last, as code may still hold the module.
     misfits.log(unfit)
 
 

@@ -16,7 +16,7 @@ from otel_identity.wire.failed_calls import REFUSAL_READERS
 
 GROUP = "otel_identity.integrations"
 
-# Every module that a known integration patches or waits for, and the packages of those.
+# Every module that a known integration patches or waits for, and its top-level package.
 modules: set[str] = set()
 
 _integrations: dict[str, Integration] = {}
@@ -27,7 +27,7 @@ _lock = threading.Lock()
 def add_lazily(
     names: Iterable[str], imports: Iterable[str], load: Callable[[], Iterable[Integration]]
 ) -> None:
-    """For our own. `load` returns the integrations `names`, when one of `imports` is imported."""
+    """Register built-in integrations, which `load` returns once any of `imports` is imported."""
 
     def add_them() -> None:
         for each in load():
@@ -38,7 +38,7 @@ def add_lazily(
 
 
 def add(integration: Integration) -> None:
-    """It replaces an earlier one of its name for the same library, as when a module is reloaded."""
+    """Add an integration. It replaces one with the same name and library, as after a reload."""
     hooks.load_integrations()
     if not isinstance(integration, Integration):
         raise ConfigurationError(f"Expected an Integration, and got {type(integration).__name__}.")
@@ -62,7 +62,7 @@ def add_entry_points(skip: frozenset[str]) -> None:
         except Exception as error:
             missing = error.name if isinstance(error, ModuleNotFoundError) else None
             if not missing or "." in missing or missing == entry.module.partition(".")[0]:
-                # We cannot know what it would have protected.
+                # Fail, because the integration may contain a security patch.
                 raise ConfigurationError(
                     f"The integration {entry.name!r} ({entry.value}) does not load: {error!r}. "
                     f"Fix or uninstall it, or pass skip=[{entry.name!r}] to instrument()."
@@ -94,7 +94,7 @@ def get(name: str) -> Integration:
 
 
 def loaded() -> list[Integration]:
-    """Those that can matter now: our own only if their libraries have been imported."""
+    """Return the loaded integrations. A built-in one loads when its library is imported."""
     hooks.load_integrations()
     return list(_integrations.values())
 
@@ -126,7 +126,7 @@ def _answers(integration: Integration) -> Iterator[Answer[Any]]:
 
 @functools.lru_cache(1)
 def _entry_points(_path: tuple[str, ...]) -> tuple[metadata.EntryPoint, ...]:
-    """Finding them reads every distribution's metadata."""
+    """Return the entry points. Cached, as the search reads every distribution's metadata."""
     return tuple(metadata.entry_points(group=GROUP))
 
 

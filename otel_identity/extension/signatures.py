@@ -9,7 +9,7 @@ _VARIADIC = {Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD}
 
 
 def mismatch(original: Any, replacement: Any, package: str) -> str | None:
-    """Why it cannot, as the end of a sentence about the original, which is `package`'s."""
+    """Return why `replacement` does not fit, such as "is now async", or None if it fits."""
     if not callable(replacement):
         return None
     if not callable(original):
@@ -19,7 +19,7 @@ def mismatch(original: Any, replacement: Any, package: str) -> str | None:
         ours = inspect.signature(replacement, follow_wrapped=False)
     except Exception:
         return None  # A built-in may have no signature, and annotations may not evaluate.
-    # Taking anything is the mark of another library's wrapper, which hides the real signature.
+    # `*args, **kwargs` suggests another library's wrapper, which hides the real signature.
     is_hidden = _variadic(theirs) == _VARIADIC
     if not _takes_its_calls(ours, theirs, is_hidden) or _has_moved(ours, theirs):
         return f"now takes ({', '.join(map(_name, theirs.parameters.values()))})"
@@ -33,12 +33,12 @@ def _changed_kind(original: Any, replacement: Any, package: str) -> str | None:
     is_async = inspect.iscoroutinefunction(innermost)
     if inspect.iscoroutinefunction(replacement):
         return None if is_async else "is no longer async"
-    # Another author's plain function may hand the coroutine on. Ours expect the work to be done.
+    # A third party's sync wrapper may just return the coroutine. Ours expect a finished result.
     return "is now async" if is_async and package_of(replacement) == "otel_identity" else None
 
 
 def package_of(function: Any) -> str:
-    """The top-level package that has its code. Decorators change `__module__`, but not this."""
+    """Return the package that defines `function`. Decorators make `__module__` unreliable."""
     return str(getattr(function, "__globals__", {}).get("__name__")).partition(".")[0]
 
 
@@ -63,7 +63,7 @@ def _takes_its_calls(ours: Signature, theirs: Signature, is_hidden: bool) -> boo
 
 
 def _has_moved(ours: Signature, theirs: Signature) -> bool:
-    """Whether the replacement would take one argument for another. Only a shared name can tell."""
+    """Whether a parameter that both signatures name is at a different position in each."""
     order = [each.name for each in theirs.parameters.values() if each.kind in _POSITIONAL]
     return any(
         each.name in order and order.index(each.name) != position

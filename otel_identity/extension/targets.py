@@ -30,16 +30,16 @@ class Replacement(NamedTuple):
 
 
 class MisfitError(Exception):
-    """Its text ends a sentence about the target."""
+    """A patch does not fit. The message follows the target's name, as in "is gone"."""
 
 
-# One that was taken off stays listed, because a mocking library may yet put it back.
+# A removed replacement stays listed, because a mocking library may restore it later.
 _replacements: list[Replacement] = []
 _lock = threading.RLock()
 
 
 def prepare(patch: Patch, module: ModuleType) -> Replacement | None:
-    """What `apply` would set. None where a mock stands in for the class. Raises MisfitError."""
+    """Return what `apply` would set, or None if the class is mocked. Raises MisfitError."""
     *path, name = patch.target.partition(":")[2].split(".")
     owner: Any = module
     for part in path:
@@ -64,7 +64,7 @@ def prepare(patch: Patch, module: ModuleType) -> Replacement | None:
 
 
 def apply(patch: Patch, module: ModuleType) -> None:
-    """It changes nothing if our wrapper is there already, even beneath another library's."""
+    """Apply the patch, unless our wrapper is already there, even beneath another library's."""
     with _lock:
         if (found := prepare(patch, module)) is None:
             return
@@ -81,7 +81,7 @@ def restore_all_but(kept: set[Patch]) -> None:
 
 
 def is_module_gone(name: str, package: ModuleType) -> bool:
-    """A module that has moved is never imported, so waiting for it would be silent."""
+    """Whether the package lacks this module. If so, its patch would silently never apply."""
     path, file = (getattr(package, "__dict__", {}).get(each) for each in ("__path__", "__file__"))
     # A bundled program's modules are not files. A namespace has parts from many distributions.
     if hasattr(sys, "frozen") or not (isinstance(file, str) and os.path.isfile(file)):
@@ -94,7 +94,7 @@ def is_module_gone(name: str, package: ModuleType) -> bool:
 
 
 def _definer(owner: Any, name: str, package: str) -> Any:
-    """Another library may have put a subclass of its own in the class's place."""
+    """Return where `name` is defined. Another library may have swapped in a subclass."""
     candidates = owner.__mro__[:-1] if isinstance(owner, type) else (owner,)
     found = next((each for each in candidates if name in getattr(each, "__dict__", ())), None)
     # A method that the library only inherits from elsewhere is used by other code too.
@@ -116,7 +116,7 @@ def _new_value(patch: Patch, owner: Any, name: str, current: Any) -> object:
     if isinstance(patch, AttributePatch):
         return patch.wrapper(name)
     is_decorated = type(current) in (staticmethod, classmethod)
-    # Through the descriptor: a wrapt wrapper that is called raw never learns its instance.
+    # Use `getattr`, because a wrapt wrapper learns its instance only through the descriptor.
     original = current.__func__ if is_decorated else getattr(owner, name)
     try:
         value = patch.wrapper(original)
@@ -136,7 +136,7 @@ def _keep(new: Replacement) -> Replacement:
         # Each mock that a patch has wrapped would otherwise stay in memory.
         earlier = [n for n, each in enumerate(_replacements) if each.patch is new.patch]
         if len(earlier) >= _MOST_KEPT:
-            del _replacements[earlier[1]]  # The first is the one for the library's own code.
+            del _replacements[earlier[1]]  # The first wraps the library's real code, so keep it.
         _replacements.append(new)
     return new
 

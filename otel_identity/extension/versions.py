@@ -17,7 +17,7 @@ _NEWER_THAN_ANY = "1000000"
 
 
 def distributions(name: str) -> tuple[metadata.Distribution, ...]:
-    """None, one, or two: some libraries keep their code in a second one, named `NAME-slim`."""
+    """Return the installed distributions `NAME` and `NAME-slim`. Some libraries use both."""
     return _distributions(name, tuple(sys.path))
 
 

@@ -10,9 +10,9 @@ from otel_identity.session.work import Block
 
 
 def shared_worker(target: str, *, versions: str = "", distribution: str | None = None) -> Patch:
-    """`target`, and the tasks and threads that it starts, run with no user.
+    """Return a patch that runs `target`, and the tasks and threads it starts, with no user.
 
-    It may be a function or a generator, sync or async. The patch protects security.
+    `target` may be a function or a generator, sync or async. The patch has `protects="security"`.
     """
     return Patch(
         target, _with_no_user, protects="security", versions=versions, distribution=distribution

@@ -1,1 +1,1 @@
-"""Who is calling. Only the adapters, in folders of their own, know a server interface."""
+"""Identify the caller of a request. Code specific to ASGI or WSGI is in the subpackages."""

@@ -1,4 +1,4 @@
-"""Let a request in. ASGI, WSGI, gRPC, MCP and `caller_from` all take this one step."""
+"""Authenticate a request and bind its caller. ASGI, WSGI, gRPC, MCP and `caller_from` use this."""
 
 from typing import Self
 
@@ -13,10 +13,10 @@ from otel_identity.wire import last_responses
 
 
 class Admission:
-    """A `with` block in which the request is the unit of work. It is anonymous until `identify`.
+    """A `with` block that spans one request. The caller is anonymous until `identify` is called.
 
-    `outer` is the context that middleware made for this request. `guarded` says that one of our
-    middlewares is in its path.
+    `outer` is the context that outer middleware made for this request. `guarded` is true if the
+    request passes through one of our middlewares.
     """
 
     def __init__(self, request: Request, outer: Context, *, guarded: bool = False) -> None:
@@ -51,7 +51,7 @@ class Admission:
 
     @property
     def turn(self) -> "_Turn":
-        """In place of `with`, for a request that runs in separate steps. Call `end` last."""
+        """A context manager for one step of a request that runs in steps. Call `end` last."""
         return _Turn(self)
 
     def end(self) -> None:
@@ -84,7 +84,7 @@ class _Turn:
 
 
 def rejection(verdict: Binding, policy: Policy, *, require_auth: bool) -> RefusalError | None:
-    """Why this caller may not come in, or None if they may."""
+    """Return the error with which to reject this caller, or None if they are allowed."""
     if verdict.identity is not None:
         return None if policy.allows(verdict.identity) else CallerNotAllowedError()
     if verdict.reason is Reason.CALLER_NOT_ALLOWED:

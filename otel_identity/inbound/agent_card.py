@@ -22,8 +22,8 @@ _TYPES = {
     "openIdConnectSecurityScheme": "openIdConnect",
     "mtlsSecurityScheme": "mutualTLS",
 }
-# The first fields of the cards whose clients want a requirement's scopes as a bare list. Only that
-# order tells which library made a card, whatever mounts or proxies lie between it and us.
+# The leading fields of cards whose clients expect a requirement's scopes as a bare list. Behind a
+# mount or a proxy, only the order of fields shows which library made a card.
 CARDS_WITH_BARE_SCOPES = Hook[list[str]]()
 
 
@@ -44,7 +44,7 @@ class Declaration:
     required: bool
 
     def add_to(self, body: bytes, path: str, *, in_result: bool) -> bytes | None:
-        """The new body, or None to leave it. `in_result` is for a JSON-RPC response."""
+        """Return the new body, or None for no change. `in_result` means a JSON-RPC response."""
         document = _object(body)
         card = document.get("result") if in_result else document
         if not card or not isinstance(card, dict) or any(map(card.get, _LEFT_ALONE)):
@@ -82,7 +82,7 @@ def _requirements(
 
 
 def _scheme(given: Any, *, old: bool, new: bool) -> Any:
-    """In the form of each version that the card offers, from the form of either."""
+    """Convert a scheme from A2A 0.3 or 1.0 form to that of each version the card supports."""
     for wrapper, kind in _TYPES.items() if isinstance(given, dict) else ():
         if wrapper in given:
             fields = given[wrapper]

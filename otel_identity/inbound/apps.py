@@ -13,7 +13,7 @@ _DEEPEST = 64
 
 
 class OurMiddleware:
-    """The ASGI one or the WSGI one."""
+    """The base class by which our ASGI and WSGI middlewares are recognised."""
 
     _policy: Policy
 
@@ -31,7 +31,7 @@ def layers(app: Any) -> Iterator[Any]:
 
 
 def policy_inside(app: object) -> Policy:
-    """The policy of our middleware in `app`'s stack, so that outer layers judge as it will."""
+    """Return the policy of our middleware inside `app`, so that outer layers can apply it too."""
     found = (each._policy for each in layers(app) if isinstance(each, OurMiddleware))
     return next(found, UNGUARDED)
 

@@ -41,22 +41,22 @@ _NO_BEARER = (Reason.REVOKED, Reason.CALLER_NOT_ALLOWED)
 
 
 class Caller:
-    """What one request presents, and the verdict on it. Each of our layers asks the same one."""
+    """One request's credentials and the result of authenticating them, shared by our layers."""
 
     verdict: Binding = NO_TOKEN_SENT
     policy: Policy | None = None
-    dropped_trace: Context | None = None  # what it sent, where its trace is not trusted
+    dropped_trace: Context | None = None  # the caller's trace context, if it is not trusted
     _sent: Credential | TokenError | None = None
     _conversation_id: str | None = None
     _by_name: dict[str, str] | None = None
-    _judged: object = None  # all that the verdict rests on
+    _judged: object = None  # the credentials on which `verdict` is based
     _asked: tuple[revocation.RevocationCheck, ...] = ()
     _reported = False
 
     def __init__(
         self, headers: RawHeaders, in_process: Binding | None = None, *, is_mounted: bool = False
     ) -> None:
-        """`in_process` is whoever made a call that never left the process.
+        """`in_process` is the caller of a request that never left the process.
 
         For a mounted application, it is the caller of the request around this one.
         """
@@ -64,7 +64,7 @@ class Caller:
         self.read(headers)
 
     def read(self, headers: RawHeaders) -> None:
-        """Keep the token, and set `headers` to what is left."""
+        """Take the token out of `headers`, and store the rest in `self.headers`."""
         rest, token, others = baggage.take_from(headers)
         if token is not None:
             self._sent = token
@@ -75,13 +75,13 @@ class Caller:
         self.headers, self._by_name = rest, None
 
     def drop_unsigned(self, names: Container[str]) -> None:
-        """Forget those headers, and the conversation, which came in baggage."""
+        """Drop the named headers, and the conversation id, which came in unsigned baggage."""
         self.read([each for each in self.headers if each[0].decode("latin-1").lower() not in names])
         self._conversation_id, self.verdict = None, self.verdict.in_conversation(None)
 
     def with_headers(self, headers: RawHeaders) -> "Caller":
-        """For a second look at this request, which leaves our verdict as it is."""
-        self.report(guarded=True)  # So that the two count it once.
+        """Return a copy that can be authenticated again without changing this one's verdict."""
+        self.report(guarded=True)  # Report first, so that the copy does not count it again.
         other = copy.copy(self)
         other.read(headers)
         return other
@@ -94,25 +94,28 @@ class Caller:
 
     @property
     def has_token(self) -> bool:
-        """Whether it sent a baggage token, good or bad, where one is accepted."""
+        """Whether baggage tokens are accepted and the caller sent one, valid or not."""
         return self._sent is not None and self._accepts_token(settings.current())
 
     @property
     def has_no_credential(self) -> bool:
-        """None of ours, that is. Another Bearer token is how the application knows its user."""
+        """Whether the caller sent no credential of ours. Other Bearer tokens do not count."""
         verdict = self.verdict
         return not (verdict.identity or self.has_token or verdict.reason in _CLEARLY_OURS)
 
     @property
     def has_bad_token(self) -> bool:
-        """Another kind of credential, such as Basic, is no token (RFC 6750 §3.1)."""
+        """Whether a token was rejected. Basic credentials are not a token (RFC 6750 §3.1)."""
         if self.verdict.reason in (None, Reason.MISSING):
             return False
         is_bearer = self.by_name.get("authorization", "")[:7].lower() == "bearer "
         return self.has_token or is_bearer or bool(credential_headers.tokens_in(self.by_name))
 
     async def judge(self, policy: Policy) -> Binding:
-        """Never raises: bad input is anonymous, with the reason. No check runs twice."""
+        """Authenticate the caller, running each check only once.
+
+        Bad input never raises: the result is an anonymous binding with the reason.
+        """
         policy = self.policy = policy.inside(self.policy)
         config = settings.current()
         accept = self._accepts_token(config)
@@ -134,7 +137,7 @@ class Caller:
         return self.verdict
 
     async def accept(self, identity: Identity) -> None:
-        """Take the word of a server's own auth, in place of our verdict."""
+        """Replace our verdict with an identity that the server's own auth has verified."""
         try:
             self.verdict, self._asked = self._bind(identity, settings.current()), ()
             token = bearer_token(self.by_name)
@@ -190,17 +193,17 @@ class Caller:
                 return binding
         elif (token := bearer_token(self.by_name)) and not own_keyring(config).is_empty:
             return verified(token, config, self._bearer(config))
-        # The process's own setting is about the network, which such a call never crossed.
+        # The process-wide setting covers only network calls, so it does not apply to this one.
         is_edge = self.policy is not None and self.policy.accept_baggage_token is False
         if not is_edge and self._is_mounted and self._in_process and self._in_process.identity:
-            return self._in_process  # No call was made, so its chain is no longer.
+            return self._in_process  # A mount is not a call, so the chain does not grow.
         if not is_edge and (token := self._from_this_process(config)):
             label = self._in_process.conversation_id if self._in_process else None
             return verified(token, config, self._bearer(config)).in_conversation(label)
         return Anonymous(NO_TOKEN, self._unsigned_session, self._bearer(config))
 
     def _from_this_process(self, config: Settings) -> Credential | None:
-        """To the chain, it is a call from this service to itself."""
+        """Return an in-process call's credential. The chain shows this service calling itself."""
         try:
             name = own_services(config).name if config.delegation else None
             return peer.outgoing_token(self._in_process, name)
@@ -208,10 +211,10 @@ class Caller:
             raise TokenError(Reason.OVERSIZED, error.detail) from None
 
     def _bind(self, identity: Identity, config: Settings) -> Binding:
-        """Bind what an outside credential proved. Later hops get a token of our own."""
+        """Bind an identity that an external credential proved. Later hops get our own token."""
         sent = credential_headers.tokens_in(self.by_name)
         if any(map(needs_chain, sent)):
-            raise TokenError(Reason.MISSING_CHAIN, NEEDS_CHAIN)  # Whatever verifier has taken it.
+            raise TokenError(Reason.MISSING_CHAIN, NEEDS_CHAIN)  # Whichever verifier accepted it.
         if not identity.session_id or identity.actors:
             session_id = identity.session_id or self._unsigned_session
             try:

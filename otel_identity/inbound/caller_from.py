@@ -1,4 +1,4 @@
-"""For any server: know the caller from a request's headers, and answer a refusal."""
+"""Authenticate a request from its headers, and build a refusal's response, on any server."""
 
 import asyncio
 import json
@@ -28,7 +28,7 @@ from otel_identity.wire.headers import RawHeaders, as_raw, is_mcp
 Headers = Mapping[Any, Any] | Iterable[tuple[Any, Any]]
 HttpResponse = tuple[int, dict[str, str], bytes]
 
-# On an exception that has left the block: whether the caller speaks MCP, and sent a bad token.
+# Set on an exception leaving the block: whether the caller uses MCP, and whether its token was bad.
 _OF_REQUEST = "_otel_identity_request"
 _CREDENTIALS = (b"authorization", b"baggage")
 
@@ -82,9 +82,9 @@ class CallerBlock:
 
 
 class _HeadersRequest(Request):
-    """A server's integration and the application may each enter a block for one request."""
+    """A `caller_from` request. An integration and the application may each enter one block."""
 
-    is_judged_again = False  # by a block inside this one, which then counts it
+    is_judged_again = False  # True if a nested block authenticates and counts it instead.
 
     def __init__(self, headers: RawHeaders, *, expects_bearer: bool) -> None:
         seen = _seen_at_our_edge(headers)
@@ -113,7 +113,7 @@ class _HeadersBlock(CallerBlock):
             request.caller.report(required=True)
         elif self._require_auth or self._policy != UNGUARDED:
             request.report()
-        # A block with no options reports when it ends: a stricter one may yet come inside it.
+        # A block with no options reports when it ends, as a stricter block may be nested in it.
 
 
 def caller_from(
@@ -141,9 +141,9 @@ def refusal_response(error: RefusalError) -> HttpResponse: ...
 @overload
 def refusal_response(error: BaseException) -> HttpResponse | None: ...
 def refusal_response(error: BaseException) -> HttpResponse | None:
-    """The status, headers and body with which our middlewares would answer `error`.
+    """Return the status, headers and body with which our middlewares would answer `error`.
 
-    None if `as_refusal` finds no refusal in it.
+    Returns None if `as_refusal` finds no refusal in `error`.
     """
     if (refusal := as_refusal(error)) is None:
         return None
@@ -159,12 +159,12 @@ def refusal_response(error: BaseException) -> HttpResponse | None:
 
 
 def _seen_at_our_edge(headers: RawHeaders) -> Request | None:
-    """Behind one of our layers, the request's own headers no longer have its token."""
+    """Return the current request if these are its headers, from which we removed the token."""
     request = current_request()
     if request is not None and request.hides_token and "host" in request.caller.by_name:
         own = request.caller.headers
         same = {name for name, value in own if (name, value) in headers}
-        # A middleware may have added a header since, but with a credential it is another request.
+        # Middleware may have added headers, but an added credential makes it a different request.
         added = {name.decode("latin-1") for name, value in headers if (name, value) not in own}
         if same == {name for name, _ in own} and added.isdisjoint(credential_headers.names):
             return request
@@ -172,7 +172,7 @@ def _seen_at_our_edge(headers: RawHeaders) -> Request | None:
 
 
 def _joined(caller: Caller) -> Context:
-    """The sender's trace and baggage. A span here that is in that trace already stays."""
+    """Return a context with the sender's trace and baggage. A local span in that trace stays."""
     # Imported late: `propagate` imports this package when OTEL_PROPAGATORS names it.
     from opentelemetry import propagate
 

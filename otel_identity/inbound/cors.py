@@ -1,4 +1,4 @@
-"""Ask the application's own CORS set-up about a rejected request, with no route behind it.
+"""Get the CORS headers for a rejected request from the application, without running a route.
 
 A browser sends no credentials in a preflight, and hides a 401 that lacks CORS headers. Our
 middleware is outside the application, whose CORS layer would otherwise never see either.
@@ -12,9 +12,9 @@ from otel_identity import notices
 from otel_identity.hooks import Hook
 from otel_identity.inbound import apps
 
-# It gets one layer of the application, and a copy of the ASGI scope or the WSGI environ. If the
-# layer is its library's, it returns the status and headers that its CORS set-up gives that request
-# when the route answers 401. Otherwise it returns None. For a scope, it may return an awaitable.
+# A hook gets one layer of the application, and a copy of the ASGI scope or WSGI environ. If the
+# layer is from the hook's library, the hook returns the status and headers that CORS would give
+# when the route answers 401. Otherwise it returns None. For ASGI, it may return an awaitable.
 Response = tuple[int, Iterable[tuple[str, str]]]
 CorsHook = Callable[[Any, dict[str, Any]], Response | Awaitable[Response | None] | None]
 CORS_HOOKS = Hook[CorsHook]()
@@ -26,7 +26,7 @@ ENTERED_KEY = "otel_identity.application"
 
 class CorsAnswer(NamedTuple):
     headers: list[tuple[str, str]]
-    preflight_status: int | None = None  # where the CORS set-up has answered by itself
+    preflight_status: int | None = None  # set if the CORS layer answered the request itself
 
 
 NO_ANSWER = CorsAnswer([])
@@ -55,7 +55,7 @@ def ask_wsgi(app: Any, environ: dict[str, Any]) -> CorsAnswer:
 
 
 async def response_of(app: Any, scope: dict[str, Any]) -> Response:
-    """What the first layer of this ASGI application that handles CORS gives."""
+    """Return the response of the first layer of this ASGI application that handles CORS."""
     for layer in apps.layers(app):
         for ask in CORS_HOOKS:
             asked = ask(layer, scope)
@@ -69,12 +69,16 @@ async def response_of(app: Any, scope: dict[str, Any]) -> Response:
 def _answer(response: Response) -> CorsAnswer:
     status, headers = response
     kept = [(n, v) for n, v in headers if n.lower().startswith(("access-control-", "vary"))]
-    # The body is ours, and a 204 may have none.
+    # Use 200 for any success, because we send a body and a 204 must not have one.
     return CorsAnswer(kept, None if status == REJECTED else 200 if status < 300 else status)
 
 
 def _failed(error: Exception) -> CorsAnswer:
-    notices.warn("cors", "A refusal has no CORS headers: asking raised %s.", type(error).__name__)
+    notices.warn(
+        "cors",
+        "A refusal has no CORS headers: the CORS layer or hook raised %s.",
+        type(error).__name__,
+    )
     return NO_ANSWER
 
 

@@ -1,4 +1,4 @@
-"""A middleware's options: who may pass, and the public documents that say how."""
+"""A middleware's exempt paths, and the public documents that it serves."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any

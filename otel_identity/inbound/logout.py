@@ -1,4 +1,4 @@
-"""The address that a provider calls when a user signs out."""
+"""The endpoint that an identity provider calls when a user signs out."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -26,14 +26,15 @@ def backchannel_logout(
 ) -> "LogoutApp":
     """An ASGI application for OpenID Connect back-channel logout.
 
-    For each good logout token it calls `on_logout(user_id=, session_id=)`, which may be async.
-    Either id may be None. `audience` is the sign-in client's id, if the authenticator's is another.
+    For each valid logout token it calls `on_logout(user_id=, session_id=)`, which may be async.
+    Either id may be None. `audience` is the sign-in client's id, and defaults to the
+    authenticator's audience.
     """
     return LogoutApp(LogoutTokens(authenticator, audience), on_logout)
 
 
 class LogoutApp:
-    """A class, because a router takes a plain function for a view."""
+    """The logout endpoint. It is a class because routers treat a plain function as a view."""
 
     def __init__(self, tokens: LogoutTokens, on_logout: Callable[..., Any]) -> None:
         self._tokens, self._on_logout = tokens, on_logout
@@ -45,7 +46,7 @@ class LogoutApp:
             await send_json(scope, send, 405, {"error": "invalid_request"}, _HEADERS)
             return
         error = await self._sign_out(await read_body(receive, limits.PROVIDER_TOKEN_BYTES))
-        # The specification has 400 for every failure, also for one of ours.
+        # The specification requires 400 for every failure, including a server error.
         status, body = (400, {"error": error}) if error else (200, {})
         await send_json(scope, send, status, body, _HEADERS)
 

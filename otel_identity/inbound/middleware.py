@@ -63,11 +63,11 @@ class Middleware(OurMiddleware):
     def _own_answer(
         self, request: Request, method: str | None, paths: list[str], full_path: str
     ) -> Mapping[str, Any] | RefusalError | None:
-        """A public document or a refusal. None lets the request through to the application.
+        """Return a public document or a refusal, or None to pass the request to the application.
 
-        `paths` are those that the application may route by, the likeliest first.
+        `paths` are the paths that the application may route by, the likeliest first.
         """
-        # Not at start-up, where `instrument()` may still come after the middleware is made.
+        # Checked per request, as `instrument()` may be called after the middleware is created.
         if not settings.is_installed():
             notices.warn_once("not instrumented", _NOT_INSTRUMENTED, type(self).__name__)
         gate = self._gate

@@ -10,7 +10,7 @@ from otel_identity.inbound.request import Request
 
 
 def drop_headers(caller: Caller) -> None:
-    """Once they are gone, every tracer further in starts a new trace by itself."""
+    """Remove the trace and baggage headers, so that inner tracers start a new trace."""
     if caller.dropped_trace is None:
         # Imported late: `propagate` imports this package when OTEL_PROPAGATORS names it.
         from opentelemetry import propagate

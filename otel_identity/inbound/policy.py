@@ -15,7 +15,7 @@ from otel_identity.tokens.revocation import RevocationCheck
 
 @dataclass(frozen=True)
 class Policy:
-    """What is left unset follows the process's settings."""
+    """A server's authentication options. Unset ones follow the process's settings."""
 
     authenticators: tuple[Authenticator, ...] = ()
     accept_baggage_token: bool | None = None
@@ -24,7 +24,7 @@ class Policy:
     trust_trace: bool = True
 
     def inside(self, outer: "Policy | None") -> "Policy":
-        """This policy behind `outer`. What the outer one refuses stays refused."""
+        """Combine this policy with `outer`. Whatever `outer` rejects is still rejected."""
         if outer is None or outer is self or outer == self:
             return self
         added = tuple(
@@ -41,7 +41,7 @@ class Policy:
         return Policy(authenticators, accept, checks, callers, trust)
 
     def allows(self, identity: Identity) -> bool:
-        """Whether its direct caller may call. With no chain, it has none."""
+        """Whether `callers` allows the direct caller, which only a chain can identify."""
         return self.callers is None or not self.callers.isdisjoint(identity.actors[-1:])
 
     def check_settings(self) -> None:
@@ -65,7 +65,7 @@ def checked_policy(
     callers: Iterable[str] | None = None,
     trust_trace: bool | None = None,
 ) -> Policy:
-    """From a middleware's or an interceptor's options. Raises ConfigurationError."""
+    """Build a policy from a middleware's or interceptor's options. Raises ConfigurationError."""
     names = None if callers is None else frozenset(settings.split(callers))
     checks = (is_revoked,) if is_revoked else ()
     members = authenticator_list.checked(authenticator)

@@ -1,4 +1,4 @@
-"""A request as a unit of work: who called, and whom the application then serves."""
+"""The state of one request: its caller, and the user whom the application serves."""
 
 import sys
 from enum import IntEnum
@@ -36,7 +36,7 @@ _TRACE = TraceContextTextMapPropagator()
 
 class Stage(IntEnum):
     OPEN = 0
-    ANSWERING = 1  # the application has begun its response, which settles whose request it is
+    ANSWERING = 1  # the application has begun its response, so the request's user is final
     SENT = 2  # the server has been handed the response's start
     OVER = 3
 
@@ -46,14 +46,14 @@ OPEN, ANSWERING, SENT, OVER = Stage
 
 
 class Request:
-    """An `Admission` begins and ends it."""
+    """One request in progress. An `Admission` begins and ends it."""
 
     stage = OPEN
     work: Work = ENDLESS
-    bound = BoundUser(ANONYMOUS)  # whom the server span, the access log and `X-Session-ID` name
+    bound = BoundUser(ANONYMOUS)  # the user in the server span, access log and `X-Session-ID`
     outer_span: trace.Span = trace.INVALID_SPAN
     gates: tuple[Gate, ...] = ()  # of the middlewares that it has reached, outermost first
-    instead: Binding | None = None  # whom an enclosing request has bound in the caller's place
+    instead: Binding | None = None  # the user bound by an enclosing request, replacing the caller
     route: str | None = None  # where a framework does not leave it in the scope
     audit: Entry | None = None
     part_of: "Request | None" = None  # the same request, as a layer further out has seen it
@@ -70,10 +70,10 @@ class Request:
         return self.bound.binding or ANONYMOUS
 
     def block(self, outer: Context, *, guarded: bool) -> Block:
-        """It is anonymous until `begin()`. `outer` is what middleware made for this request."""
+        """Return the request's block, anonymous until `begin()`. `outer` is from middleware."""
         if outer:
             user, span = bound_user(outer), trace.get_current_span(outer)
-            # A user with no end, and no live span, is what a server that reuses its task leaves.
+            # An endless user with no live span was left behind by a server that reuses its task.
             if guarded and user and user.work is ENDLESS and not span.is_recording():
                 outer = runtime.EMPTY
             else:
@@ -91,18 +91,18 @@ class Request:
         attach_user(self.bound)
         if getattr(self.outer_span, "kind", None) is trace.SpanKind.SERVER:
             self.work.server_span = self.outer_span
-            if self.instead is None:  # Otherwise the span is the enclosing request's to name.
+            if self.instead is None:  # Otherwise the enclosing request tags the span.
                 tag(self.outer_span, binding)
 
     def serve(self, binding: Binding | None) -> BoundUser:
-        """From now on the request is this user's."""
+        """Make `binding` the request's user, and tag the server span."""
         if binding is not self.bound.binding:
             self.bound = BoundUser(binding, self.work)
             tag(self.work.server_span, self.binding)
         return self.bound
 
     def follow(self) -> None:
-        """Whomever the application has bound by now is the user for the rest of the request."""
+        """Adopt the user whom the application has bound, for the rest of the request."""
         bound = bound_user()
         if bound is self.bound:
             return
@@ -116,9 +116,10 @@ class Request:
             self.serve(bound.binding)
 
     def join_trace(self) -> None:
-        """Carry on the caller's trace and baggage, where nothing has made a server span.
+        """Continue the caller's trace and baggage, if nothing has made a server span.
 
-        Not at the edge: an instrumentor that finds a span current makes no server span.
+        This cannot happen on entry, because an instrumentor makes no server span if a span is
+        already current.
         """
         joined, self._joined_trace = self._joined_trace, True
         # Another tracer's runtime context would keep them for the worker's next request.
@@ -136,14 +137,14 @@ class Request:
         runtime.attach(context)
 
     def settle(self) -> None:
-        """`follow`, once the dependencies have run."""
+        """Adopt the bound user for good, once the framework's dependencies have run."""
         self.follow()
         if bound_user() is self.bound and self.stage is OPEN:
             self.bound = SettledUser(self.bound.binding, self.work)
             attach_user(self.bound)
 
     def notice(self, entered_with: BoundUser | None) -> None:
-        """A layer is answering, or failing. If its user has changed, the request is theirs."""
+        """Called when a layer responds or fails. Adopts any user that the layer has bound."""
         bound = bound_user()
         if self.stage is OPEN and bound is not None and bound is not entered_with:
             self.serve(bound.binding)
@@ -151,7 +152,7 @@ class Request:
             self.audit.observe(self.binding, self._span_for_audit())
 
     def is_at(self, layer: object, headers: RawHeaders) -> bool:
-        """A batch endpoint calls its own application again, as this request with other headers."""
+        """Whether `layer` first saw these headers. A batch endpoint's sub-requests differ."""
         return self._headers_at.setdefault(id(layer), headers) == headers
 
     def pass_gate(self, gate: Gate) -> None:
@@ -166,7 +167,7 @@ class Request:
         if current.is_recording():
             # Some tracers' spans have their kind as text.
             return getattr(current, "kind", None) in (trace.SpanKind.SERVER, "server")
-        # One that is not sampled has no kind. If it began behind our edge, it is the framework's.
+        # An unsampled span has no kind. If it began after our edge, assume the framework made it.
         return current is not trace.INVALID_SPAN and current is not self.outer_span
 
     def denial(self, refusal: RefusalError) -> tuple[int, dict[str, Any], str]:
@@ -193,7 +194,7 @@ class Request:
             self.audit.fail(error)
 
     def responded(self, status: int, *, is_whole: bool) -> None:
-        """A response of a known size can no longer be refused, so its record need not wait."""
+        """Record the status. A response of known size cannot be refused later, so audit it now."""
         if self.audit:
             # Frameworks send their 500 while they handle the exception.
             self.failed(sys.exception() if status == 500 else None)
@@ -211,7 +212,7 @@ class Request:
             self.audit.write()
 
     def _span_for_audit(self) -> trace.Span:
-        """Where nothing has made a span, the trace is the caller's."""
+        """Return the request's span or, if there is none, the caller's remote span."""
         span = self.work.server_span or trace.get_current_span()
         if span.get_span_context().is_valid:
             return span

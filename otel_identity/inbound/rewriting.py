@@ -16,7 +16,7 @@ from otel_identity.wire.headers import RawHeaders
 LONGEST_BODY = 4 * 1024 * 1024
 _CODINGS = (b"gzip", b"deflate", b"identity")
 _CONDITIONS = (b"if-match", b"if-none-match", b"if-modified-since", b"if-range", b"range")
-# The date too: our part of the body changes with the configuration, and not with the file.
+# Last-Modified counts too, as our part of the body changes with the configuration, not the file.
 _VALIDATORS = (b"etag", b"last-modified")
 _FRAMING = (b"content-length", b"content-encoding", b"transfer-encoding")
 _DIGESTS = (b"content-md5", b"content-digest", b"repr-digest", b"digest")
@@ -30,7 +30,7 @@ class Response(NamedTuple):
 
 
 def unconditional(request: RawHeaders) -> RawHeaders:
-    """The headers that get the whole body, in a coding that we can read."""
+    """Return request headers that ask for the whole body, in an encoding that we can read."""
     headers = []
     for name, value in request:
         if name.lower() == b"accept-encoding":
@@ -54,11 +54,11 @@ def rewritten(response: Response, change: Callable[[bytes], bytes | None]) -> Re
 
 
 def under_conditions(response: Response, request: RawHeaders) -> Response:
-    """The answer to a GET or HEAD with these headers (RFC 9110, section 13.2.2)."""
+    """Apply a GET or HEAD request's conditional headers (RFC 9110, section 13.2.2)."""
     etag = _value(response.headers, b"etag")
     if (tags := _tags(request, b"if-match")) and b"*" not in tags:
         if etag not in tags or etag.startswith(b"W/"):
-            # Or a shared cache could give one client's failure to the rest.
+            # Drop the caching headers, or a shared cache could serve this 412 to other clients.
             headers = _without_body(response, b"cache-control", b"expires")
             return Response(412, [*headers, (b"content-length", b"0")], b"")
     if tags := _tags(request, b"if-none-match"):

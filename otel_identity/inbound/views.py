@@ -7,7 +7,7 @@ from otel_identity.inbound.request import current_request
 
 
 def adopt_bound_user(step: Callable[..., Any]) -> Callable[..., Any]:
-    """For a step that comes after the hooks and middleware, or after the view."""
+    """Wrap a step that runs after the middleware or the view, to adopt the user they bound."""
 
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         if request := current_request():

@@ -1,1 +1,1 @@
-"""What a URL may get. `guard` decides, and each client's integration applies it."""
+"""Which credentials each URL gets. `guard` decides, and each client's integration applies it."""

@@ -1,15 +1,16 @@
-"""Blank the token and its chain in a body, where `inject()` writes inside `trusted_peer()`."""
+"""Blank out a token and chain that `inject()` wrote into a body inside `trusted_peer()`."""
 
 import re
 
-# The second form is a form's. Without the `+`, matching keeps 100 bytes for each that it reads.
+# `%3D` and `%7E` occur in form-encoded bodies. Without the possessive `+`, matching would use 100
+# bytes of memory for each byte read.
 _TOKEN = re.compile(rb"(identity\.jwt(?:\.chain)?(?:=|%3[Dd]))((?:[\w.=~-]++|%7[Ee])*+)")
 _NAME = b"identity.jwt="
 _LONGEST_NAME = len(b"identity.jwt.chain%3D")
 
 
 class Blanker:
-    """Call it with each chunk of one body. The filler keeps the length that the headers state."""
+    """Blanks the token in each successive chunk of one body, without changing its length."""
 
     def __init__(self) -> None:
         self._before = b""

@@ -12,14 +12,14 @@ _OUR_HEADERS = {b"authorization", b"baggage", b"x-session-id"}
 
 
 def is_for_one_caller(headers: RawHeaders, *, had_user: bool) -> bool:
-    """For the response of a host that gets credentials from the guard."""
+    """Whether a response from a host that gets our credentials is specific to one caller."""
     if not _OUR_HEADERS.isdisjoint(_words(headers, b"vary")):
         return True
     return had_user and b"public" not in _words(headers, b"cache-control")
 
 
 def marks(headers: RawHeaders) -> dict[str, str]:
-    """The headers to set, in place of those of their names."""
+    """Return the Vary and Cache-Control headers that stop a cache from reusing a response."""
     given = [value.decode("latin-1") for name, value in headers if name.lower() == b"cache-control"]
     added = [] if b"no-store" in _words(headers, b"cache-control") else ["no-store"]
     return {"Vary": "*", "Cache-Control": ", ".join([*added, *given])}

@@ -1,6 +1,6 @@
-"""The guard, on the bytes of one HTTP/1 request.
+"""Apply the guard to the raw bytes of one HTTP/1 request.
 
-By then every tracer has added its headers, and no hook, request object or error can see ours.
+At this level every tracer has added its headers, and no hook, request object or error sees ours.
 """
 
 import re
@@ -22,7 +22,7 @@ class Exchange:
         self.blanker: Blanker | None = None  # Set by `head`, for a body that must be checked.
 
     def head(self, head: bytes) -> bytes:
-        """The request line and the headers, up to and with the empty line."""
+        """Rewrite the request line and headers. `head` includes the final empty line."""
         line, *fields = _END_OF_FIELD.split(head.removesuffix(END_OF_HEAD))
         parts = (field.partition(b":") for field in fields)
         given = [(name, value.lstrip(b" \t")) for name, _, value in parts]

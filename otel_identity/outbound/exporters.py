@@ -1,4 +1,4 @@
-"""Tell a request for telemetry or keys from the application's own.
+"""Distinguish telemetry exports and JWKS fetches from the application's own requests.
 
 An exporter often posts to loopback, and may run in the context of whoever ended a span.
 """
@@ -11,7 +11,7 @@ from otel_identity.wire.headers import RawHeaders
 # A header's name, and the start of its value, that mark another tracer's export.
 EXPORTER_HEADERS = Hook[tuple[bytes, bytes]]()
 
-# Not the flag for HTTP alone: an instrumentor sets that around the application's own request.
+# The HTTP-only flag is left out, as instrumentors set it around the application's own requests.
 _FLAGS = (_SUPPRESS_INSTRUMENTATION_KEY, "suppress_instrumentation")
 # For an exporter that is called outside a processor, and for our own fetch of a JWKS.
 _OTLP_AGENT, _OUR_AGENT = b"OTel-OTLP-Exporter", b"otel-identity"

@@ -1,4 +1,4 @@
-"""Decide, for each outgoing request and redirect, what its host may get."""
+"""Decide which credentials each outgoing request and redirect may carry."""
 
 from otel_identity import notices, settings
 from otel_identity.errors import TokenError
@@ -19,7 +19,7 @@ _WITHHELD = (
 _NAMED = (
     "Sending the user's token to %s, which is not a trusted host, because the application put it "
     "in the request's headers inside trusted_peer(). Add that host to trusted_hosts in "
-    "instrument(), or to OTEL_IDENTITY_TRUSTED_HOSTS, and it gets the token without either."
+    "instrument(), or to OTEL_IDENTITY_TRUSTED_HOSTS, so that it gets the token automatically."
 )
 _NOT_A_SERVICE = (
     "Not sending the user's token to %s, because a chain is required and it is not a host in "
@@ -52,9 +52,9 @@ _PROXIED = (
 
 
 def headers_for(url: str) -> dict[str, str]:
-    """The trace and baggage for a call to `url`, with the user's token if its host is trusted.
+    """Return trace and baggage headers for `url`, with the user's token if its host is trusted.
 
-    Ask again for each call and each redirect. Any scheme will do.
+    Call it again for each request and each redirect. The URL may have any scheme.
     """
     # Imported late: `propagate` imports this package when OTEL_PROPAGATORS names it.
     from opentelemetry import propagate
@@ -89,7 +89,7 @@ class Destination:
         if config.delegation is not None:
             self.service = services.service_at(config, *self._address, path)
             trusted = self.service is not None or (trusted and not config.requires_chain)
-            # Or a service could have us call any other for it, in our name and with our scopes.
+            # Otherwise a service could redirect us to any other, and so use our name and scopes.
             self._diverted = trusted and not route.steered_by <= {self.service}
         self.is_trusted = trusted and not (self._downgraded or self._diverted)
 
@@ -114,7 +114,7 @@ class Destination:
     def applications_headers(
         self, given: RawHeaders, *, honour_trusted_peer: bool = False
     ) -> RawHeaders:
-        """`headers`, for a caller that has asked `is_exporting` itself."""
+        """Like `headers`, for a caller that has already checked `is_exporting`."""
         binding = calling_binding()
         self._had_user = binding is not None and bool(binding.identity or binding.bearer)
         if honour_trusted_peer and not self.is_trusted and self._is_vouched_for(given):
@@ -197,8 +197,8 @@ class Destination:
             if token := peer.outgoing_token(binding, self.service):
                 others = baggage.with_conversation(binding.conversation_id, others)
         elif gets_token and not isinstance(written, TokenError):
-            # A script or a test wrote the header itself. Inside a request or a job it could only be
-            # left over from another caller.
+            # Nothing is bound, so a script or a test wrote the token itself. Inside a request or a
+            # job, such a token could only be left over from another caller.
             is_off = self._config.delegation is None
             token = written.token if is_off and isinstance(written, Chained) else written
         if token:
@@ -209,7 +209,7 @@ class Destination:
         return headers
 
     def _diverts_bearer(self) -> bool:
-        """It has all of the user's scopes, so no other host may choose what it is used for."""
+        """Whether a redirect here must lose the Bearer token, which has all the user's scopes."""
         return not self.is_trusted and self._config.passthrough_hosts.matches(*self._address)
 
     def _bearer(self, binding: Binding) -> str | None:

@@ -1,6 +1,6 @@
 """Remember, for the rest of one call, who has redirected it, and whether that left https.
 
-The guard sits where each hop looks like a new request, so an adapter marks out the whole call.
+The guard sees each hop as a new request, so an integration wraps the whole call in `Call`.
 """
 
 from collections.abc import Awaitable, Callable
@@ -23,16 +23,16 @@ class Route(NamedTuple):
     """What a call's redirects have done so far."""
 
     left_tls: bool = False
-    # Only in `require`: the services that sent them, with None for any other host.
+    # Only when a chain is required: the services that redirected, with None for any other host.
     steered_by: frozenset[str | None] = frozenset()
-    # Only in `require`: whether one came from a host that does not get the caller's own token.
+    # Only when a chain is required: whether a host outside `passthrough_hosts` redirected.
     left_passthrough: bool = False
-    # Whether a token that the application wrote stays behind, unless the host is listed.
+    # Whether a token that the application wrote may go only to listed hosts.
     listed_only: bool = False
     redirected_by: frozenset[Origin] = frozenset()
 
     def stays_at(self, origin: Origin) -> bool:
-        """Whether only this origin has redirected the call, if only from http to https."""
+        """Whether all redirects came from this origin, or from its plain http form."""
         scheme, host, port = origin
         upgraded = ("http", host, 80) if (scheme, port) == ("https", 443) else origin
         return self.redirected_by <= {origin, upgraded}
@@ -86,7 +86,7 @@ class Call:
         if scheme in TLS_SCHEMES and _leads_to_plain(location):
             self._add(Route(left_tls=True))
         if location and config.requires_chain:
-            # As over TLS, so that a service may send its own callers from http to https.
+            # Match as https, so that a service may redirect its own callers from http to https.
             service = service_at(config, host, port, "https", path)
             has_bearer = config.passthrough_hosts.matches(host, port, "https")
             self._add(Route(steered_by=frozenset([service]), left_passthrough=not has_bearer))
@@ -95,7 +95,7 @@ class Call:
         self.route, self.is_redirected = self.route.and_then(route), True
 
     def mark(self, request: object) -> None:
-        """For the next request, which the application may send itself after the call has ended."""
+        """Store the route on the next request, which the application may send itself later."""
         if self.route != _DIRECT and request is not None:
             setattr(request, _MARK, self.route)
 
@@ -106,7 +106,7 @@ def _marked_on(request: object) -> Route:
 
 
 def begin_hop() -> Route:
-    """It follows the last redirect, which leaves none for an outer call to follow."""
+    """Return the route so far. This hop follows the last redirect, so an outer call will not."""
     call = _open_call()
     if call is None:
         return _DIRECT

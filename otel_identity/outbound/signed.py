@@ -1,4 +1,4 @@
-"""Recognise a request whose sender has signed it, and which a changed header could spoil."""
+"""Recognise a signed request, whose signature a changed header could invalidate."""
 
 import re
 from collections.abc import Callable
@@ -32,7 +32,8 @@ def covers_baggage(request_line: bytes, headers: RawHeaders) -> bool:
 def must_stay_as_it_is(request_line: bytes, headers: RawHeaders) -> bool:
     """Whether an instrumentor must not write to the request: a retry would sign what it wrote.
 
-    A signer that has left the request's own `traceparent` out, as a webhook's does, will again.
+    If the signature already leaves out the request's `traceparent`, as a webhook's does, so will
+    the retry's.
     """
     if not is_signed(request_line, headers):
         return False
@@ -62,7 +63,7 @@ def headers(
     given: RawHeaders,
     guard: Callable[[RawHeaders], RawHeaders],
 ) -> RawHeaders:
-    """What a signed request may be sent with. Only our token would be worth spoiling it for."""
+    """Return a signed request's headers. Only removing our token justifies breaking a signature."""
     if not destination.is_listed:
         return guard(given) if _holds_token(given) else given
     if covers_baggage(request_line, given) and not _holds_token(given):

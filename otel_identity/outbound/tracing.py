@@ -1,4 +1,4 @@
-"""The trace and the baggage, for a client that may or may not have an instrumentor above us."""
+"""Add trace and baggage headers, whether or not the client is also instrumented."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,12 +10,12 @@ from otel_identity.wire.headers import RawHeaders, as_dict, as_raw
 
 
 def with_trace(given: RawHeaders) -> RawHeaders:
-    """A copy of `given`. What is there stays: an instrumentor's header names its client span."""
+    """Return `given` plus any missing trace headers. An instrumentor's headers are kept."""
     carrier: dict[str, str] = {}
     without_the_token(propagate.inject)(carrier)
     written = as_dict(given)
     if "traceparent" in written:
-        carrier.pop("tracestate", None)  # It is another span's.
+        carrier.pop("tracestate", None)  # Ours belongs to a different span.
     else:
         other_tracers.write_trace(carrier)
     if baggage.HEADER in written and baggage.HEADER in carrier:
@@ -31,9 +31,9 @@ def with_trace(given: RawHeaders) -> RawHeaders:
 
 
 def without_the_token(inject: Callable[..., None]) -> Callable[..., None]:
-    """Inside `trusted_peer()`, an instrumentor would leave it in the application's request.
+    """Wrap `inject` so that it adds no token to the request, even inside `trusted_peer()`.
 
-    Where the application has put one there itself, the instrumentor must not wipe it out.
+    If the application has already put a token there, `inject` runs as usual so as not to erase it.
     """
 
     def wrapper(carrier: Any, *args: Any, **kwargs: Any) -> None:

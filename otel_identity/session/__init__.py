@@ -1,4 +1,4 @@
-"""Who is bound, and for how long."""
+"""Which user is bound to the current context, and for how long."""
 
 from otel_identity.session.work import current_binding
 

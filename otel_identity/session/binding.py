@@ -23,17 +23,17 @@ from otel_identity.tokens.verifying import own_verifier
 
 
 class GivenBearer(str):
-    """What the application gave `with_bearer`, and no caller sent."""
+    """A token that the application passed to `with_bearer`, rather than one a caller sent."""
 
     hosts: HostList | None = None  # in place of `passthrough_hosts`
 
     def claim(self, owner: str) -> bool:
-        """It belongs to the first user who asks, even when two threads ask at once."""
+        """Whether the token is `owner`'s. The first user to claim it wins, even across threads."""
         return bool(vars(self).setdefault("owner", owner) == owner)
 
 
 class Binding:
-    """A user. `Anonymous` is the other kind."""
+    """A user and their credentials. The subclass `Anonymous` represents an anonymous caller."""
 
     reason: Reason | None = None
     detail = ""
@@ -51,7 +51,7 @@ class Binding:
         sealed_at: int | None = None,
         chain: Chain | None = None,
     ) -> None:
-        """With no received `token`, it mints its own. `chain` came with that token."""
+        """Without a `token`, the binding mints its own. `chain` is the received token's chain."""
         self.identity: Final = identity
         self.bearer = bearer  # the caller's own credential, for passthrough_hosts
         self.sealed_at: Final = sealed_at  # when the chain of jobs that led here began
@@ -80,7 +80,7 @@ class Binding:
 
     @property
     def arrival_attributes(self) -> dict[str, str | tuple[str, ...]]:
-        """For the span of the request or job itself."""
+        """Extra attributes for the span of the request or job itself."""
         if self.identity is not None:
             return {labels.ACTORS_ATTRIBUTE: self.identity.actors} if self.identity.actors else {}
         if self.reason is Reason.BAD_CHAIN:
@@ -99,7 +99,7 @@ class Binding:
         return user.user_id, user.session_id, user.tenant_id, self.conversation_id
 
     def is_revoked(self, *, is_checked_later: bool = False) -> bool:
-        """`is_checked_later` is for our own token, whose receiver asks too."""
+        """Whether the user is revoked. `is_checked_later` means that the receiver checks too."""
         user = self.identity
         return user is not None and self.recheck.is_revoked(user, is_checked_later=is_checked_later)
 
@@ -117,7 +117,10 @@ class Binding:
         return other
 
     def narrowed_to(self, identity: Identity) -> "Binding":
-        """With no Bearer token, which would have all its scopes. Raises ConfigurationError."""
+        """Return a copy with the narrower `identity`. Raises ConfigurationError.
+
+        The Bearer token is dropped, because it would still grant every scope.
+        """
         token = self._token
         if self._chain is None:
             own_keyring(settings.current()).signing_key()
@@ -140,7 +143,7 @@ class Binding:
 
     @property
     def bearer_has_expired(self) -> bool:
-        """We know that only of the credential that an authenticator accepted."""
+        """Whether the Bearer token has expired. Known only if an authenticator accepted it."""
         if isinstance(self.bearer, GivenBearer) or not isinstance(self._token, Mint):
             return False
         return ((self.identity and self.identity.expires_at) or math.inf) <= time.time()
@@ -156,12 +159,12 @@ class Binding:
 
     @cached_property
     def link_signers(self) -> dict[str, LinkSigner]:
-        """By receiver, so there are no more than the directory has services."""
+        """The signers, by receiver. The service directory bounds their number."""
         return {}
 
 
 class Anonymous(Binding):
-    """No user, and why. An anonymous request's `session_id` is for spans and logs only."""
+    """An anonymous caller, with the reason. Its `session_id` is for spans and logs only."""
 
     def __init__(
         self,
@@ -185,7 +188,7 @@ NO_TOKEN_SENT = Anonymous(NO_TOKEN)
 
 
 def verified(sent: Credential, config: Settings, bearer: str | None = None) -> Binding:
-    """For one of our tokens, with its chain if it came with one. Raises TokenError."""
+    """Verify one of our tokens and any chain, and return its binding. Raises TokenError."""
     if not isinstance(sent, Chained):
         token, chain, identity = sent, None, own_verifier(config).identify(sent)
         if config.delegation is not None and config.requires_chain:
@@ -201,7 +204,7 @@ def verified(sent: Credential, config: Settings, bearer: str | None = None) -> B
 
 
 def for_token(token: str) -> Binding:
-    """The user of a token that the application hands us, or anonymous if it is bad."""
+    """Return the binding for a token from the application, anonymous if the token is invalid."""
     config = settings.current()
     try:
         if config.delegation is not None and own_keyring(config).can_sign:

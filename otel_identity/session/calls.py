@@ -14,10 +14,10 @@ BlockFor = Callable[..., Block | Awaitable[Block]]
 
 
 def in_block(function: Function, block_for: BlockFor) -> Function:
-    """A function of the same kind. `block_for` gets the arguments of each call.
+    """Wrap `function` so that each call runs in the block that `block_for(*args, **kwargs)` gives.
 
-    For an async function it may return an awaitable. A generator is inside its block during each
-    step, and never between steps.
+    The wrapper is the same kind of function. If it is async, `block_for` may return an awaitable. A
+    generator is inside its block during each step, and never between steps.
     """
 
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -43,7 +43,7 @@ def in_block(function: Function, block_for: BlockFor) -> Function:
 
 
 def started_in(work: Any, block: Block) -> Any:
-    """A coroutine or generator object that runs inside `block`. Any other value stays as it is."""
+    """Wrap a coroutine or generator object to run inside `block`. Other values are unchanged."""
     if inspect.iscoroutine(work):
         outer: Any = _awaited(work, block)
         outer.__name__, outer.__qualname__ = work.__name__, work.__qualname__
@@ -65,7 +65,7 @@ def _close_unstarted(work: Coroutine[Any, Any, Any]) -> None:
 def _at_once(block: Block | Awaitable[Block]) -> Block:
     if isinstance(block, Block):
         return block
-    raise TypeError("Only an async function can have its user found by an async function.")
+    raise TypeError("with_user() accepts an async resolver only for an async function.")
 
 
 async def _eventually(block: Block | Awaitable[Block]) -> Block:
@@ -118,7 +118,7 @@ def _stepped_async(function: Function, block_for: BlockFor) -> Function:
 
 
 def _first_step(steps: AsyncGenerator[Any, Any]) -> Awaitable[Any]:
-    """Hidden from the event loop, which would otherwise close it too, and with no user."""
+    """Start the generator without the event loop's hooks, which would close it with no user."""
     hooks = sys.get_asyncgen_hooks()
     sys.set_asyncgen_hooks(firstiter=None, finalizer=lambda _: None)
     try:

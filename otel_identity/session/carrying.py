@@ -26,10 +26,10 @@ Resolved = Identity | Id | None
 
 
 def carry(work: T) -> T:
-    """`work`, made to run as the user who is bound now, or with no user if there is none.
+    """Wrap `work` to run as the current user, or with no user if none is bound.
 
-    It takes a function of any kind, or a coroutine or generator object. It does not matter who runs
-    the result, or how much later, and their own user is back afterwards.
+    `work` is a function of any kind, or a coroutine or generator object. Any task or thread can run
+    the result, at any later time, and gets its own user back afterwards.
     """
     binding = reading_binding() or ANONYMOUS
     block = KeptBlock if current_work().state in (State.KEEPING, State.KEPT) else Block
@@ -47,9 +47,10 @@ def carry(work: T) -> T:
 
 
 def with_user(resolve: Callable[..., Resolved | Awaitable[Resolved]]) -> Callable[[F], F]:
-    """A decorator. Each call runs as the user whom `resolve` returns, given the call's arguments.
+    """Decorate a function so that each call runs as the user whom `resolve` returns.
 
-    That is an `Identity`, a user id, or None for no user. An async function's may be async too.
+    `resolve` gets the call's arguments, and returns an `Identity`, a user id, or None for no user.
+    If the decorated function is async, `resolve` may be async too.
     """
 
     async def block_later(found: Awaitable[Resolved]) -> Block:
@@ -71,7 +72,7 @@ def _block(found: Resolved) -> Block:
     if not isinstance(found, Identity):
         return InnerBlock(binding_for(identity_of(found)))
     if (current := current_binding()) and current.identity is found:
-        return InnerBlock(current)  # With the token and the chain that came with it.
+        return InnerBlock(current)  # Reuse the binding, to keep its token and chain.
     # Only a chain proves actors, and none comes with this identity.
     identity = dataclasses.replace(
         found, session_id=found.session_id or new_session_id(), actors=()

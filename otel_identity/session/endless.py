@@ -1,7 +1,7 @@
-"""Warn of a `set_user_session` that nothing will end, where other requests are likely to follow.
+"""Warn when `set_user_session` binds a user who could leak into the next request.
 
-In a script that is what the author wants. Only the stack tells the two apart: a handler is called
-from a loop that takes one piece of work after another.
+A script may bind a user for good on purpose. Only the stack tells a script from a handler, which is
+called from a loop that takes one piece of work after another.
 """
 
 import asyncio
@@ -14,7 +14,8 @@ from types import CodeType, FrameType
 
 from otel_identity import notices
 
-# What is beyond these frames starts the program, the task or the job, and then ends its user too.
+# The stack search stops at these packages. They start a program, task or job, and its user ends
+# with it.
 _STARTERS = frozenset(
     "asyncio concurrent threading runpy importlib unittest doctest _pytest IPython".split()
 )
@@ -81,7 +82,7 @@ def _is_library(frame: FrameType) -> bool:
 def _loops(code: CodeType) -> list[range]:
     """The offsets that a backward jump repeats, where the jump can be reached with no exception.
 
-    `await` has a backward jump of its own, and so has the way back from an exception's handler.
+    The backward jumps of `await` and of exception handlers are not loops, and are left out.
     """
     steps = list(dis.get_instructions(code))
     index = {step.offset: number for number, step in enumerate(steps)}

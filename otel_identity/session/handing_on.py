@@ -1,4 +1,4 @@
-"""What a user's calls carry, when delegation is on."""
+"""The credential that a user's outgoing calls carry when delegation is on."""
 
 import time
 
@@ -12,7 +12,7 @@ from otel_identity.tokens.signing import sign
 
 
 def credential(binding: Binding, receiver: str | None, config: Settings) -> Credential | None:
-    """`receiver` is a service of the directory, or None for any other that is trusted.
+    """Return the credential for `receiver`: a service's name, or None for another trusted host.
 
     Raises ConfigurationError, or ChainTooLongError.
     """
@@ -21,7 +21,7 @@ def credential(binding: Binding, receiver: str | None, config: Settings) -> Cred
         return None
     token, chain = binding.token_and_chain()
     if token is None or chain is None:
-        return token  # It came bare, and only its origin may start a chain.
+        return token  # It came with no chain, and only its issuer may start one.
     if receiver is not None:
         signer = binding.link_signers.get(receiver) or binding.link_signers.setdefault(
             receiver, LinkSigner(receiver)

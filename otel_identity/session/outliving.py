@@ -1,4 +1,4 @@
-"""Say so when a task or thread uses its user after the work that started it has ended."""
+"""Warn when a task or thread uses its user after the work that started it has ended."""
 
 import traceback
 from functools import partial
@@ -40,17 +40,17 @@ def _binding(verb: str, ctx: Context | None = None) -> Binding | None:
     return current_binding(ctx)
 
 
-# `current_binding`, for an outgoing call, and for the application's own question.
+# `current_binding` with that warning: one for outgoing calls, and one for the application's reads.
 calling_binding = partial(_binding, "calls out with")
 reading_binding = partial(_binding, "sees")
 
 
 def _name() -> str:
-    """The function that this task or thread began in, so that a busy service says it once."""
+    """Name the function that this task or thread began in, so that each is warned about once."""
     name, plumbing = "A task or thread", {*_PLUMBING, *RUNNERS}
     for frame, _ in traceback.walk_stack(None):
         module = str(frame.f_globals.get("__name__"))
-        if module == "asyncio.events":  # Beyond it is whoever runs the loop.
+        if module == "asyncio.events":  # Frames further out belong to the code that runs the loop.
             break
         if module.partition(".")[0] not in plumbing:
             name = f"{module}.{frame.f_code.co_qualname}"

@@ -1,4 +1,4 @@
-"""OpenTelemetry's runtime context, made to keep our key and to tell whose context it holds."""
+"""Wrap OpenTelemetry's runtime context to keep our key and to track which task attached it."""
 
 import asyncio
 import threading
@@ -16,7 +16,7 @@ from otel_identity.hooks import Hook
 
 KEY = context.create_key("otel-identity")
 EMPTY = Context()
-# Empties another tracer's runtime context, if it is given that tracer's.
+# Clears another tracer's runtime context. Each hook acts only on its own tracer's.
 CLEARS_RUNTIME_CONTEXT = Hook[Callable[[Any], None]]()
 
 # The task that last attached a context, and what it had inherited before its first.
@@ -32,7 +32,7 @@ def _task() -> "asyncio.Task[Any] | None":
 
 
 def flow() -> object:
-    """Equal within one task or thread. Not a task's `id`, which the next task often gets too."""
+    """Identify the current task or thread. A task's `id` is unsuitable, as it is often reused."""
     task = _task()
     return threading.get_ident() if task is None else weakref.ref(task)
 
@@ -64,7 +64,7 @@ def attach(ctx: Context) -> object:
 
 
 def restore(token: Any) -> None:
-    """Unlike `context.detach`, it raises ValueError in another context than the token's."""
+    """Like `context.detach`, but raises ValueError if the token is from another context."""
     runtime: Any = context._RUNTIME_CONTEXT
     if type(runtime) is Watched:
         runtime.restore(token)
@@ -81,7 +81,7 @@ def detach(token: Any) -> None:
 
 
 def complete() -> Any:
-    """The runtime context. Another tracer's is first made to keep our key."""
+    """Return the runtime context, first wrapping another tracer's so that it keeps our key."""
     runtime = context._RUNTIME_CONTEXT
     if type(runtime) not in _KEEP_OUR_KEY:
         runtime = context._RUNTIME_CONTEXT = _Completed(runtime)  # type: ignore[assignment]
@@ -100,7 +100,7 @@ class _Tokens(NamedTuple):
 
 
 class _Completed:
-    """Another tracer's runtime context may keep only the span and the baggage, and never detach."""
+    """Wraps another tracer's runtime context, which may drop our key and never detach."""
 
     def __init__(self, inner: Any) -> None:
         self._inner = inner
@@ -123,7 +123,7 @@ class _Completed:
             return
         self._ours.reset(token.ours)
         self._inner.detach(token.theirs)
-        # The tracer leaves its own span when that ends. A caller's trace and baggage would stay.
+        # The tracer removes its own span when it ends, but not a caller's trace and baggage.
         if token.replaced is not None and self._inner.get_current() != token.replaced:
             for clear in CLEARS_RUNTIME_CONTEXT:
                 clear(self._inner)

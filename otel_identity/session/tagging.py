@@ -1,4 +1,4 @@
-"""Put a user on a span that began before they were known."""
+"""Put a user's ids on a span that started before the user was known."""
 
 from contextlib import suppress
 

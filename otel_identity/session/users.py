@@ -1,4 +1,4 @@
-"""Bind a user, and ask who is bound."""
+"""Bind a user, and read the current one."""
 
 import re
 import time
@@ -52,8 +52,8 @@ Id = str | int | UUID
 
 _BEARER = re.compile(r"[!-~]+")
 _DROPPED = (
-    "The user who was bound has been bound again, without their %s. To start a new conversation "
-    "and keep all that, use `with conversation(id):`. To give them less on purpose, use narrow()."
+    "The current user has been bound again, without their %s. To start a new conversation and "
+    "lose nothing, use `with conversation(id):`. To reduce their access on purpose, use narrow()."
 )
 _NO_PASSTHROUGH = (
     "No host gets the token given to with_bearer(). Name the API's host in its hosts=, or in "
@@ -106,7 +106,7 @@ def set_user_session(
 
 
 def set_user_session_from_token(token: str) -> Identity | None:
-    """Like `set_user_session`, for a token's user. A bad token binds no user: it returns None."""
+    """Like `set_user_session`, for a token's user. A bad token binds no user and returns None."""
     binding = for_token(token)
     _set(binding)
     return binding.identity
@@ -125,9 +125,9 @@ def without_user() -> AbstractContextManager[None]:
 def with_bearer(
     token: str | None, *, hosts: Iterable[str] | None = None
 ) -> AbstractContextManager[Identity | None]:
-    """In this block, `hosts` get `token` as their Bearer token. None sends none.
+    """In this block, send `token` as the Bearer token to `hosts`. Pass None to send no token.
 
-    By default they are the `passthrough_hosts`.
+    `hosts` defaults to the `passthrough_hosts` setting.
     """
     if token is not None and not (isinstance(token, str) and _BEARER.fullmatch(token)):
         raise ValueError('with_bearer takes the token alone, as text: no "Bearer ", no spaces.')
@@ -148,9 +148,10 @@ def with_bearer(
 def narrow(
     *scopes: str, roles: Iterable[str] | None = ()
 ) -> AbstractContextManager[Identity | None]:
-    """The block and its calls have only those of the user's scopes and roles that are named.
+    """Limit the block and its outgoing calls to the named scopes and roles that the user has.
 
-    With no chain to extend it signs a narrower token, and raises ConfigurationError if it cannot.
+    Without a delegation chain this signs a narrower token, and raises ConfigurationError if this
+    service cannot sign.
     """
     if not all(isinstance(each, str) for each in scopes):
         raise TypeError('narrow takes each scope as a string of its own: narrow("a", "b").')
@@ -199,8 +200,8 @@ def get_conversation_id() -> str | None:
 def get_session_id(*, anonymous: bool | None = False) -> str | None:
     """The current session's id, or None when no user is bound.
 
-    With `anonymous`, also the id that an anonymous request's spans and logs show. Its caller may
-    have chosen that id, so it proves nothing.
+    With `anonymous=True`, an anonymous request returns the session id shown in its spans and logs.
+    The caller may have chosen that id, so do not trust it.
     """
     binding = reading_binding()
     return binding.session_id if binding and (anonymous or binding.identity) else None
@@ -209,9 +210,10 @@ def get_session_id(*, anonymous: bool | None = False) -> str | None:
 def require_identity(
     *scopes: str, roles: Iterable[str] | None = (), max_age: float | None = None
 ) -> Identity:
-    """The current identity, if it has all of `scopes` and all of `roles`, and is not revoked.
+    """Return the current identity if it has all of `scopes` and `roles`, or raise a RefusalError.
 
-    With `max_age`, the user must have signed in within that many seconds.
+    An anonymous or revoked user raises AuthRequiredError. With `max_age`, the user must also have
+    signed in within that many seconds.
     """
     if max_age is not None and not is_time(max_age):
         raise ValueError("max_age is a number of seconds, 0 or more.")
@@ -230,7 +232,7 @@ def require_identity(
 
 
 def _is_fresh(auth_time: float | None, max_age: float) -> bool:
-    """A time far ahead, as one in milliseconds is, must not count as fresh for ever."""
+    """Whether the sign-in is recent. A future time, such as one in milliseconds, is not."""
     return (
         auth_time is not None and -settings.current().leeway <= time.time() - auth_time <= max_age
     )
@@ -243,7 +245,7 @@ def identity_of(user_id: Id, session_id: Id | None = None, **fields: Any) -> Ide
 
 
 def binding_for(identity: Identity) -> Binding:
-    """`with_bearer` and `conversation` may come before the user, but never go on to another."""
+    """Return a new binding. It inherits a Bearer token or conversation, but not another user's."""
     outer, binding = current_binding() or ANONYMOUS, Binding(identity)
     binding.recheck = Recheck(was_just_asked=False)
     if (before := outer.identity) is None:
@@ -278,7 +280,7 @@ def _ids(user_id: Id, session_id: Id | None) -> tuple[str, str]:
 
 
 def id_text(value: Any) -> Any:
-    """Anything else is left for `Identity` to refuse: `str(None)` would be a user."""
+    """Convert an int or UUID to text. Leave other values, or None would become the user "None"."""
     if isinstance(value, int) and not isinstance(value, bool):
         return str(int(value))
     return str(value) if isinstance(value, UUID) else value
@@ -289,7 +291,7 @@ def _set(binding: Binding) -> None:
     work = (
         bound.work if bound and bound.work.state not in (State.ENDED, State.ABANDONED) else ENDLESS
     )
-    # A child task does not speak for the request. If it answers it, the span is tagged then.
+    # A child task does not set the request's user. It tags the span only if it sends the response.
     if span is not work.server_span or work.flow == runtime.flow():
         tag(span, binding)
     environs = _wsgi_environs() if work is ENDLESS else []
@@ -301,7 +303,7 @@ def _set(binding: Binding) -> None:
 
 
 def _wsgi_environs() -> list[dict[str, Any]]:
-    """Only the stack tells a middleware's call from one at start-up, in the same thread."""
+    """Return the WSGI environs on the stack, which tell a middleware's call from start-up code."""
     found = (
         frame.f_locals.get("environ")
         for frame, _ in traceback.walk_stack(None)

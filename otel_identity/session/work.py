@@ -37,18 +37,18 @@ class Origin(Protocol):
     """The request that a unit of work serves."""
 
     def headers_in(self, carrier: object) -> dict[str, str] | None:
-        """Its headers by name, less the token, if `carrier` is the request itself."""
+        """Return the request's headers without the token, if `carrier` is this request."""
 
     def has_host(self, host: list[Any]) -> bool:
-        """The Host header tells a copy of its headers from a message that is read during it."""
+        """Whether `host` is this request's Host, which tells its headers from a message's."""
 
 
 class Work:
-    """Only its `Block` ends it."""
+    """The state of one unit of work. Only its `Block` ends it."""
 
     state = _OPEN
     server_span: Span | None = None
-    # Whether its calls are made in a task that serves others too, which an exception would end.
+    # Whether its calls run in a task shared with other users, which an exception would end.
     shares_a_task = False
 
     def __init__(self, flow: object = None, origin: Origin | None = None) -> None:
@@ -67,7 +67,7 @@ ENDLESS = Work()
 
 
 class BoundUser:
-    """A `binding` of None is as if nothing had ever been bound."""
+    """A binding and the work it belongs to. A `binding` of None means that nothing is bound."""
 
     __slots__ = ("binding", "work")
 
@@ -86,9 +86,9 @@ class SettledUser(BoundUser):
 
 
 class WsgiCallUser(BoundUser):
-    """Set by a WSGI middleware outside our edge, which takes it for that request alone.
+    """A user set by WSGI middleware outside ours, valid only for that one request.
 
-    The middleware may answer by itself, and the hold then stays in the worker's context.
+    If that middleware responds itself, this object stays behind in the worker's context.
     """
 
     __slots__ = ("_mark",)
@@ -128,24 +128,24 @@ def current_binding(ctx: Context | None = None) -> Binding | None:
 
 
 def inherited_binding() -> Binding | None:
-    """For our own workers, whose next unit of work may begin after its request has ended."""
+    """Return the binding even if its request has ended. Our own workers may start that late."""
     bound = bound_user()
     return bound.binding if bound and bound.work.state is not State.ABANDONED else None
 
 
 def context_with(bound: BoundUser | None, ctx: Context | None = None) -> Context:
-    """A copy of `ctx`, or of the current context, that has `hold`."""
+    """Return a copy of `ctx`, or of the current context, that holds `bound`."""
     return Context({**(get_current() if ctx is None else ctx), KEY: bound})
 
 
 def attach_user(bound: BoundUser | None) -> None:
-    """Until whatever was attached before it is detached: the enclosing span, block or request."""
+    """Attach `bound` until the enclosing span, block or request is detached."""
     runtime.attach(context_with(bound))
 
 
 @contextmanager
 def attached(bound: BoundUser | None) -> Iterator[None]:
-    """For a block of our own that continues a unit of work."""
+    """Attach `bound` for a block that continues an existing unit of work."""
     token = runtime.attach(context_with(bound))
     try:
         yield
@@ -179,7 +179,7 @@ class Block:
         self.end()
 
     def resume(self) -> None:
-        """With `pause` and `end`, in place of `with`: for work that runs in separate steps."""
+        """Enter the block for one step of its work. Call `pause` after each step, then `end`."""
         if self._between_turns is None:
             self.__enter__()
         else:
@@ -200,11 +200,11 @@ class Block:
     def end(self) -> None:
         work = self._work
         work.state = _AFTER.get(work.state, work.state)
-        # A task that lives on must not hold the request and its span, nor the two each other.
+        # Do not let a surviving task, or a reference cycle, keep the request and its span alive.
         work.origin = work.server_span = None
 
     def _leave(self, *, closing: bool) -> None:
-        """Raises ValueError where the context that we changed is out of reach."""
+        """Restore the previous context. Raises ValueError if called from a different context."""
         # An abandoned generator is closed later, by whoever happens to be running. Their context
         # is not ours to restore.
         if closing and current_work() is not self._work:
@@ -253,11 +253,11 @@ class KeptBlock(Block):
 
 
 class _PartOf(Work):
-    """It lasts as long as the work around it, in whatever its block has started."""
+    """Work that lasts as long as the enclosing work, even in tasks that its block started."""
 
     def __init__(self, outer: Work) -> None:
         super().__init__(outer.flow, outer.origin)
-        # The outermost, or a poller that starts each round inside the last would make a chain.
+        # Point to the outermost work, or a poller that nests its rounds would grow an endless list.
         self._outer: Work = outer._outer if isinstance(outer, _PartOf) else outer
         self._abandoned = False
 
@@ -271,7 +271,7 @@ class _PartOf(Work):
 
 
 class AmendingBlock(InnerBlock):
-    """The same user, with what `amend` changes. It neither shortens nor lengthens their stay."""
+    """A block that changes the current binding with `amend`, but not how long it lasts."""
 
     def __init__(self, amend: Callable[[Binding], Binding]) -> None:
         super().__init__(None)
@@ -285,7 +285,7 @@ class AmendingBlock(InnerBlock):
 
 
 def forget_user() -> None:
-    """For a context that only inherited its user, and that nothing will restore."""
+    """Remove an inherited user from a context that nothing will restore."""
     if bound_user() is not None:
         attach_user(None)
 

@@ -9,7 +9,7 @@ from otel_identity import notices, settings
 
 
 def from_environment() -> list[SpanExporter]:
-    """Those that OTEL_TRACES_EXPORTER names. If it is not set, OTLP where there is an endpoint."""
+    """Return the exporters in OTEL_TRACES_EXPORTER. The default is OTLP, if an endpoint is set."""
     names = settings.split(os.getenv("OTEL_TRACES_EXPORTER", "").lower())
     if not names:
         return [_otlp()] if _setting("ENDPOINT") else []

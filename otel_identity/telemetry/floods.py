@@ -1,4 +1,4 @@
-"""OpenTelemetry logs a warning for each bad member of a header, and any stranger can send those."""
+"""Rate-limit OpenTelemetry's warnings about bad headers, which any caller can trigger."""
 
 import logging
 
@@ -12,7 +12,7 @@ _READERS_OF_HEADERS = (
 
 
 def limit() -> None:
-    """Let each of their messages through once a minute."""
+    """Let each warning through once a minute."""
     for name in _READERS_OF_HEADERS:
         logging.getLogger(name).addFilter(_is_due)
 

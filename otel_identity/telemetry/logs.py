@@ -25,7 +25,7 @@ _last: tuple[weakref.ref[Any], dict[str, str], dict[str, str]] | None = None
 
 
 class LogFormatter(logging.Formatter):
-    """`LOG_FORMAT`, with the tenant and the conversation where there are any.
+    """A formatter for `LOG_FORMAT` that adds the tenant and the conversation when they are set.
 
     It works without `instrument()` too. It takes the arguments of `logging.Formatter`, and your own
     format may name any of our fields.
@@ -40,7 +40,7 @@ class LogFormatter(logging.Formatter):
         record = copy.copy(record)  # Other handlers get it too.
         fields = vars(record)
         if not fields.keys() >= {"user_id", "session_id", "trace_id"}:
-            # From another thread or process, as through a queue, it is not the current user's.
+            # A record from another thread or process, as via a queue, is not the current user's.
             is_ours = (record.process, record.thread) == (os.getpid(), threading.get_ident())
             found = current_fields() if is_ours else {**NO_USER, "trace_id": NO_VALUE}
             fields.update({name: value for name, value in found.items() if name not in fields})
@@ -53,12 +53,12 @@ class LogFormatter(logging.Formatter):
 
 
 def current_fields() -> dict[str, str]:
-    """Shared between records: do not change it."""
+    """Return the current log fields. The dict is shared between records, so do not change it."""
     global _last
     ctx = context.get_current()
     binding = current_binding(ctx)
     ids = binding.log_fields if binding else NO_USER
-    # A context never changes, so the fields of its last record hold while its user does.
+    # A context is immutable, so the cached fields are valid while its user is the same.
     if (last := _last) and last[0]() is ctx and last[1] is ids:
         return last[2]
     trace_id = trace.get_current_span(ctx).get_span_context().trace_id
@@ -68,11 +68,11 @@ def current_fields() -> dict[str, str]:
 
 
 def label_error(error: Exception, binding: Binding) -> None:
-    """The server logs an uncaught exception only after its request's context has ended."""
+    """Put the log fields on `error`, which the server logs after the request has ended."""
     vars(error)[_ERROR_FIELDS] = binding.log_fields
 
 
 def take_error_fields(exc_info: Any) -> Any:
-    """What `label_error` put on a record's exception."""
+    """Remove and return the fields that `label_error` put on a record's exception."""
     error = exc_info[1] if isinstance(exc_info, tuple) and len(exc_info) > 1 else None
     return vars(error).pop(_ERROR_FIELDS, {}) if isinstance(error, Exception) else {}

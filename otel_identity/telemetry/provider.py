@@ -41,7 +41,7 @@ def spans_go_nowhere() -> bool:
 
 
 def allow_late_provider(set_provider: Callable[..., None]) -> Callable[..., None]:
-    """OpenTelemetry keeps the first global provider, and ours may only have been the quickest."""
+    """Wrap `set_tracer_provider` so that a later provider can replace our unused stand-in."""
 
     def wrapper(tracer_provider: trace.TracerProvider, *args: Any, **kwargs: Any) -> None:
         ours = trace._TRACER_PROVIDER
@@ -66,14 +66,14 @@ def allow_late_provider(set_provider: Callable[..., None]) -> Callable[..., None
 
 
 def join_again(provider: Any) -> None:
-    """For a provider that has dropped its processors. One that we never joined is left alone."""
+    """Add our processor back to a provider that has dropped it. Other providers are left alone."""
     if any(each is provider for each in _joined):
         _add_processor(provider)
 
 
 def _add_processor(provider: Any) -> None:
     if isinstance(provider, TracerProvider) and not isinstance(provider, StandIn):
-        # A subclass may take a new processor for the replacement of its own exporter.
+        # A subclass may treat a new processor as a replacement for its own exporter.
         TracerProvider.add_span_processor(provider, _processor)
     else:
         provider.add_span_processor(_processor)

@@ -36,7 +36,7 @@ def scrub_json(text: str) -> str:
 
 
 def scrub_urls(attributes: dict[str, Any]) -> dict[str, Any]:
-    """In place. OpenTelemetry hides a signed URL's signature in only some of these."""
+    """Redact credentials in URL attributes, in place. OpenTelemetry covers only some of them."""
     for name in _URL_ATTRIBUTES:
         if "=" in attributes.get(name, ""):
             attributes[name] = scrub_json(_IN_QUERY.sub(r"\1=REDACTED", attributes[name]))
@@ -44,7 +44,7 @@ def scrub_urls(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def without_credentials(sanitize: Callable[[Any, str, str], str]) -> Callable[..., str]:
-    """Cover OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_*, for every instrumentation at once."""
+    """Redact credentials in the headers that any instrumentation captures on spans."""
 
     def wrapper(self: Any, header: str, value: str) -> str:
         if header.lower() in (*credential_headers.names, *_OTHER_SECRET_HEADERS):

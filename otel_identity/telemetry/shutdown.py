@@ -24,12 +24,12 @@ LONGEST_WAIT = 4.5
 # A process stops in several steps. Once one has given up, those that follow do not wait again.
 _ONE_STOP = 30
 _gave_up_at = -math.inf
-# The provider that `instrument()` made. One that the application made is its own to flush.
+# Flushes the provider that `instrument()` made. An application flushes its own provider.
 flushes: list[Callable[[], object]] = []
 
 
 def flushing(send: Send) -> Send:
-    """Wrap a lifespan's `send`."""
+    """Wrap a lifespan's `send` to flush spans before shutdown completes."""
 
     async def wrapper(message: Any) -> None:
         if message["type"] == "lifespan.shutdown.complete":
@@ -41,7 +41,7 @@ def flushing(send: Send) -> Send:
 
 
 def flush_before_exit() -> None:
-    """The global provider, whoever made it: an application's own relies on `atexit` too."""
+    """Flush the global provider. Even the application's own would otherwise rely on `atexit`."""
     if flush := getattr(trace.get_tracer_provider(), "force_flush", None):
         _briefly(flush)
 

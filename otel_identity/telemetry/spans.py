@@ -1,4 +1,4 @@
-"""The two ids on every span."""
+"""Put the user's and the session's ids on every span."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +16,7 @@ _SERVER = SpanKind.SERVER
 
 
 class IdentitySpanProcessor(SpanProcessor):
-    """Puts the two ids on each span. `instrument()` adds one to the global provider."""
+    """Puts user and session ids on each span. `instrument()` adds one to the global provider."""
 
     # A provider cannot drop a processor, so `uninstrument()` switches it off.
     enabled = True
@@ -37,13 +37,13 @@ class IdentitySpanProcessor(SpanProcessor):
         bound: Any = bound_user(ctx)
         if bound.work.origin is not None and bound.work.server_span is None:
             bound.work.server_span = span
-        # A carrier with no token may have been cut down to the trace. That is no verdict.
+        # A carrier may hold only the trace, so a missing token is not recorded as a failure.
         if binding is not NO_TOKEN_SENT and (attributes := binding.arrival_attributes):
             span.set_attributes(attributes)
 
 
 def keep_the_ids(start: Callable[..., None]) -> Callable[..., None]:
-    """Around all of a span's processors, so that their order does not matter."""
+    """Wrap `Span.start` so that no span processor, in any order, can overwrite the ids."""
 
     def wrapper(
         span: Any, start_time: int | None = None, parent_context: Context | None = None
@@ -59,7 +59,7 @@ def keep_the_ids(start: Callable[..., None]) -> Callable[..., None]:
 
 
 def restore_the_ids(end: Callable[..., None]) -> Callable[..., None]:
-    """A full span drops its oldest attributes, or in later releases its newest."""
+    """Wrap `Span.end` to put back any ids that the span's attribute limit has dropped."""
 
     def wrapper(span: Any, *args: Any, **kwargs: Any) -> None:
         attributes = span._attributes

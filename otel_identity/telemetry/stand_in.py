@@ -11,7 +11,7 @@ from otel_identity.telemetry.spans import IdentitySpanProcessor
 class StandIn(TracerProvider):
     """A real SDK provider, so that other tracers can add their processors to it."""
 
-    in_use = False  # whether anybody reads its spans
+    in_use = False  # whether it has any span processor besides ours
     _successor: trace.TracerProvider | None = None
 
     def __init__(self, **options: Any) -> None:
@@ -32,13 +32,13 @@ class StandIn(TracerProvider):
         return self._handed_out[scope][0]
 
     def is_behind(self, other: trace.TracerProvider) -> bool:
-        """Whether `other` gets its tracers from us. Giving way to it would never end."""
+        """Whether `other` gets its tracers from us. Delegating to it would recurse for ever."""
         probe = f"{__name__}.{id(other)}"
         other.get_tracer(probe)
         return any(probe in scope for scope in list(self._handed_out))
 
     def give_way(self, successor: trace.TracerProvider) -> None:
-        """Instrumentations keep the tracer that they first got, so each of those changes too."""
+        """Delegate to `successor`, including from the tracers that were already handed out."""
         self._successor = successor
         for tracer, args, kwargs in list(self._handed_out.values()):
             theirs = successor.get_tracer(*args, **kwargs)

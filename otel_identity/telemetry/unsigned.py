@@ -16,7 +16,7 @@ def _ids_in(members: Any) -> set[str]:
 
 
 class _Unsigned(str):
-    """The mark is on the value, so it follows each copy, and goes when the application sets one."""
+    """Marks a value as unsigned. The mark survives copies, until the application sets a value."""
 
     __slots__ = ()
 
@@ -32,7 +32,7 @@ def marked(extracted: Context, base: Context) -> Context:
 
 
 def hidden(parent: Context | None) -> Context | None:
-    """A span's parent context, as its processors may see it."""
+    """Return a span's parent context without the unsigned ids, for its processors to see."""
     # Given an empty context, some processors read the current one.
     ctx = parent or get_current()
     members: Any = ctx.get(_BAGGAGE_KEY)

@@ -24,10 +24,10 @@ _SENDABLE = re.compile(r"[\t -~]+")
 
 
 def split(headers: Iterable[object]) -> tuple[Credential | TokenError | None, list[str]]:
-    """The token and its chain, or why there is no usable one, and the other members. Never raises.
+    """Split baggage into the credential (or a TokenError) and the other members. Never raises.
 
-    A neighbour that is broken, or has our member's name anywhere in it, is dropped. It may hold
-    part of the token, and the stock propagator would log it or put it in in-process baggage.
+    Any other member that is malformed, or contains our member's name, is dropped. It may hold part
+    of the token, which the stock propagator would log or put in in-process baggage.
     """
     token: str | TokenError | None = None
     chains: tuple[str, ...] = ()
@@ -93,7 +93,7 @@ def take_from(headers: RawHeaders) -> tuple[RawHeaders, Credential | TokenError 
 
 
 def conversation_in(values: Iterable[object]) -> str | None:
-    """Ask only beside a token that was accepted."""
+    """Return the conversation id in the baggage. Use it only if the token was accepted."""
     for value in values:
         text = value.decode("latin-1") if isinstance(value, bytes) else value
         if not (isinstance(text, str) and _CONVERSATION in text):  # The search is far slower.
@@ -111,12 +111,12 @@ def with_conversation(conversation_id: str | None, others: list[str]) -> list[st
 
 
 def join(token: Credential | None, others: list[str]) -> str:
-    """With no token nothing is dropped, as a request that has arrived keeps all its baggage."""
+    """Build a baggage header. With no token no limit applies, so inbound baggage stays whole."""
     return ",".join(others) if token is None else to_send(token, others)
 
 
 def to_send(token: Credential | None, others: list[str]) -> str:
-    """Ours go first, so that a size limit, here or further on, drops the others."""
+    """Build an outgoing header. Our members go first, so that a size limit drops the others."""
     if isinstance(token, Chained):
         ours, count = f"{_PREFIX}{token.token}{_THEN_CHAIN}{token.chain or ''}", 2
     else:

@@ -11,8 +11,8 @@ from otel_identity.tokens.delegation import services
 from otel_identity.wire import refusals
 from otel_identity.wire.headers import as_raw
 
-# Given an exception, it returns the URL, status and headers of the response that this reports, or
-# a refusal, or another exception that this one wraps. For any other exception it returns None.
+# A reader gets an exception. It returns the URL, status and headers of the failed response, or a
+# refusal, or the exception that this one wraps. It returns None for an exception it does not know.
 RefusalReader = Callable[[Any], tuple[object, Any, Any] | BaseException | None]
 REFUSAL_READERS = Hook[RefusalReader]()
 
@@ -20,9 +20,9 @@ _DEEPEST = 16
 
 
 def as_refusal(error: BaseException | None) -> RefusalError | None:
-    """The refusal that `error` is, or that caused it. None for an ordinary error.
+    """Return the refusal that `error` is or was caused by, or None for an ordinary error.
 
-    It knows our own exceptions, and how HTTP, MCP and A2A clients report a listed host's refusal.
+    It recognises our own exceptions, and HTTP, MCP and A2A clients' errors from a listed host.
     """
     return _search(error, _DEEPEST)
 
@@ -54,7 +54,7 @@ def _read(read: RefusalReader, error: BaseException) -> Any:
 
 
 def _from_http(url: object, status: Any, headers: Any) -> RefusalError | None:
-    """An application may make one of these errors itself, and leave out any part."""
+    """Read a refusal from a response. A hand-made error may lack any of these parts."""
     scheme, host, port = origin_of(str(url))
     if not services.is_listed(settings.current(), host, port, scheme, path_of(str(url))):
         return None

@@ -14,7 +14,7 @@ IN_PROCESS_CALLER = "otel_identity.caller"
 
 
 def as_dict(headers: RawHeaders) -> dict[str, str]:
-    """With lower-case keys. A repeated header is joined, so two credentials make no valid one."""
+    """Return a dict with lower-case keys. Repeats are joined, so two credentials are invalid."""
     single = {name.decode("latin-1").lower(): value.decode("latin-1") for name, value in headers}
     if len(single) == len(headers):
         return single
@@ -25,7 +25,7 @@ def as_dict(headers: RawHeaders) -> dict[str, str]:
 
 
 def as_raw(headers: Any) -> RawHeaders:
-    """From a mapping or pairs, of text or bytes. Names are lower-case."""
+    """Convert a mapping or pairs, of text or bytes, to raw headers with lower-case names."""
     # Some libraries' `items()` raises on a header that is repeated.
     items = getattr(headers, "raw_items", None) or getattr(headers, "items", None)
     return [

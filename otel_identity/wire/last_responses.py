@@ -1,4 +1,4 @@
-"""What the guard last heard from other services, during this request, task or MCP message.
+"""The latest responses from other services during this request, task or MCP message.
 
 Some clients raise errors that name neither the host nor the status. This tells a listed host's
 refusal from a model vendor's 401.

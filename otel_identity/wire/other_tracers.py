@@ -31,7 +31,7 @@ def write_trace(carrier: dict[str, str]) -> None:
 
 
 def merged_baggage(carrier: Any, members: list[str]) -> list[str]:
-    """Setting the header would drop what another tracer wrote there."""
+    """Add the members that another tracer wrote, which setting the header would drop."""
     for merge in MERGES_BAGGAGE:
         members = merge(carrier, members)
     return members

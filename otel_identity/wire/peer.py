@@ -1,4 +1,4 @@
-"""Let the token into a carrier that has no URL for the guard to judge."""
+"""Allow the token into a carrier that has no URL for the guard to check."""
 
 import time
 from collections.abc import Iterator
@@ -50,7 +50,7 @@ def trusting(receiver: str | None) -> Iterator[None]:
 
 @contextmanager
 def no_trust() -> Iterator[None]:
-    """For the server's side of an in-process call, which runs in a copy of the client's context."""
+    """Suspend `trusted_peer()`, as for the server side of an in-process call."""
     reset = trust.set(None)
     try:
         yield
@@ -59,9 +59,9 @@ def no_trust() -> Iterator[None]:
 
 
 def outgoing_token(binding: Binding | None, receiver: str | None = None) -> Credential | None:
-    """What a trusted peer gets. If we cannot sign that, the call has no user.
+    """Return the credential for a trusted peer, or None if the call must go without a user.
 
-    `receiver` is its name in the directory. Raises ChainTooLongError.
+    `receiver` is the peer's name in the service directory. Raises ChainTooLongError.
     """
     if binding is None:
         return None

@@ -43,13 +43,13 @@ class IdentityPropagator(TextMapPropagator):
         context: Context | None = None,
         getter: Getter[CarrierT] = default_getter,
     ) -> Context:
-        """The identity comes from `carrier` alone: without a good token, there is none."""
+        """Extract the context. The user comes only from a valid token in `carrier`."""
         here = get_current()
         base = here if context is None else context
         bound: Any = here.get(KEY)
         request = None if bound is None else bound.work.origin
-        # A server's instrumentation extracts after our edge has taken the token out of the
-        # request and judged it. Most pass the request itself, whose headers we have read already.
+        # A server's instrumentation extracts after our edge has removed and verified the token.
+        # Most pass the request itself, whose headers we have already read.
         if request is not None and (headers := request.headers_in(carrier)) is not None:
             others = [headers[baggage.HEADER]] if baggage.HEADER in headers else []
             context = self._extract_others(headers, context, _PLAIN, others, here)
@@ -73,7 +73,7 @@ class IdentityPropagator(TextMapPropagator):
         context: Context | None = None,
         setter: Setter[CarrierT] = default_setter,
     ) -> None:
-        """The destination is unknown here, so the token is added only inside `trusted_peer()`."""
+        """Inject baggage. The destination is unknown, so only `trusted_peer()` adds the token."""
         context = get_current() if context is None else context
         others = self._inject_others(carrier, context, setter)
         granted = trust.get()
@@ -136,7 +136,7 @@ class AroundPropagator(IdentityPropagator):
             reader = getter if getter is _PLAIN else _Reader(getter, others)
             extracted = self.inner.extract(carrier, context, reader)
         except Exception:
-            # Stock propagators raise on a value that is not text. That costs the trace only.
+            # Stock propagators raise on a value that is not text. Only the trace is lost.
             return Context() if context is None else context
         return here if extracted is None else extracted  # None where there are no propagators.
 

@@ -1,4 +1,4 @@
-"""The forms of a refusal: how we spell one for our own caller, and read one back."""
+"""Encode a refusal for our own caller, and decode one from another service."""
 
 import json
 import re
@@ -28,7 +28,7 @@ _TOO_OLD = SignInTooOldError.reason
 _FINAL = {
     kind.reason: kind for kind in (ScopeNarrowedError, CallerNotAllowedError, ChainTooLongError)
 }
-# A service that knows no other 403 looks for the first word, anywhere in the challenge.
+# A service that knows only plain 403s searches the whole challenge for `insufficient_scope`.
 _IS_FINAL = "insufficient_scope that signing in cannot mend"
 _HEADER_SAFE = "!#$%&'()*+,/:;<=>?@[]^`{|} "
 
@@ -89,12 +89,12 @@ def to_event(refusal: RefusalError) -> bytes:
 
 
 def to_close_reason(refusal: RefusalError) -> str:
-    """A WebSocket's close frame has room for 123 bytes."""
+    """Return the refusal's text, cut to fit the 123 bytes of a WebSocket close reason."""
     return _quoted(to_text(refusal))[:120]
 
 
 def to_challenge(refusal: RefusalError, metadata_url: str | None, *, bad_token: bool) -> str:
-    """The value of `WWW-Authenticate`, by RFC 6750 §3. Why a token is bad is for our log only."""
+    """Return the `WWW-Authenticate` value (RFC 6750 §3). It never says why a token is bad."""
     fields: dict[str, Any] = {"error": "invalid_token"} if bad_token else {}
     if isinstance(refusal, InsufficientScopeError):
         fields = to_data(refusal)

@@ -8,17 +8,17 @@ from otel_identity.inbound.asgi.protocol import App, Message, Receive, Scope, Se
 from otel_identity.inbound.rewriting import Response
 
 _LONGEST_REQUEST = 16 * 1024
-# With one of these, a file would go from the disk to the socket, past us.
+# These extensions send a file straight to the socket, where we could not rewrite it.
 _SENDING_FILES = ("http.response.pathsend", "http.response.zerocopysend")
 
 
 async def declaring(
     app: App, declaration: Declaration, scope: Scope, receive: Receive, send: Send
 ) -> None:
-    """For a GET or HEAD of a card's path."""
+    """Run `app` for a GET or HEAD of the agent card, and add the security schemes to the card."""
     path, request = route_path(scope), list(scope["headers"])
     extensions = scope.get("extensions") or {}
-    # HEAD too: its length and its tag are those of the body that a GET would have.
+    # HEAD becomes GET, because its length and ETag must match the rewritten body.
     whole = {
         **scope,
         "method": "GET",
@@ -47,9 +47,9 @@ async def declaring(
 async def declaring_in_results(
     app: App, declaration: Declaration, scope: Scope, receive: Receive, send: Send
 ) -> None:
-    """For any POST: only its body says that it asks for the extended card, over JSON-RPC.
+    """Run `app` for a POST, and rewrite the response if JSON-RPC asked for the extended card.
 
-    We look as the application reads, so that no other request is read early or held back.
+    The body is inspected as the application reads it, so other requests are not delayed.
     """
     seen: bytes | None = b""
     reply = send
@@ -85,7 +85,7 @@ def adapter_for(scope: Scope) -> Callable[..., Awaitable[None]] | None:
 
 
 class _Whole:
-    """A `send` that holds a 200 back until it has the whole body for `change`."""
+    """A `send` that buffers a 200 response, and passes the whole of it through `change`."""
 
     def __init__(self, send: Send, change: Callable[[Response], Response]) -> None:
         self._send = send

@@ -24,12 +24,12 @@ from otel_identity.wire.headers import is_event_stream
 ERROR_CLOSE_CODES = Hook[int]()
 
 _POLICY_VIOLATION = 1008
-# These leave the status open.
+# These messages come before the status is decided.
 _BEFORE_THE_RESPONSE = ("http.response.early_hint", "http.response.push", "http.response.debug")
 
 
 async def deny(scope: Scope, send: Send, refusal: RefusalError, *, is_open: bool = False) -> None:
-    """`is_open` is for a WebSocket that has been accepted."""
+    """Send the refusal. `is_open` means that the WebSocket has already been accepted."""
     request = Inbound.of(scope)
     assert request is not None  # noqa: S101 - only our layers call this, behind the edge
     status, body, challenge = request.denial(refusal)
@@ -42,7 +42,7 @@ async def deny(scope: Scope, send: Send, refusal: RefusalError, *, is_open: bool
 
 
 async def run_or_deny(app: App, scope: Scope, receive: Receive, send: Send) -> None:
-    """Run `app`, see as whom it answers, and answer for it if it leaves a refusal uncaught."""
+    """Run `app`, note the user it responds as, and turn an uncaught refusal into a response."""
     request, entered_with = Inbound.of(scope), bound_user()
     assert request is not None  # noqa: S101 - only our layers call this, behind the edge
     held: list[Message] = []

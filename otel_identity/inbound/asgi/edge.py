@@ -1,4 +1,4 @@
-"""The edge of an ASGI request. Whichever of our layers meets the request first runs this, once."""
+"""The entry point of an ASGI request, run once by the first of our layers that sees it."""
 
 from otel_identity import settings
 from otel_identity.hooks import Hook
@@ -13,16 +13,16 @@ from otel_identity.session import runtime
 from otel_identity.session.work import attached, bound_user
 from otel_identity.wire.headers import IN_PROCESS_CALLER, SESSION_HEADER, SESSION_ID, RawHeaders
 
-# A key and a value in the scope, without which a framework makes a server span of its own.
+# Scope entries (key and value) that stop a framework from making its own server span.
 SPAN_MARKS = Hook[tuple[str, object]]()
 
 _SCOPE_KEY = "otel_identity"
-# The request that has its server span. A sub-request copies its parent's scope, and is another.
+# Holds the request, not a flag, because a sub-request copies the scope but needs its own span.
 _TRACED = "otel_identity.traced"
 
 
 class Inbound(Request):
-    """A request, as its ASGI scope keeps it for each of our layers."""
+    """A request's state, stored in the ASGI scope and shared by all our layers."""
 
     def __init__(self, scope: Scope, caller: Caller | None = None) -> None:
         headers = list(scope.get("headers", ()))
@@ -40,7 +40,7 @@ class Inbound(Request):
         return scope.get(_SCOPE_KEY)
 
     def reread(self, scope: Scope) -> None:
-        """A middleware since the edge may have changed the headers, to supply a credential."""
+        """Read the headers again, as a middleware may have added a credential."""
         headers = list(scope.get("headers", ()))
         if headers != self.caller.headers:
             self.caller.read(headers)
@@ -52,7 +52,7 @@ class Inbound(Request):
 
 
 def _mounted_in(scope: Scope) -> Request | None:
-    """An adapter that mounts us in a WSGI application passes on the environ, less the token."""
+    """Return the WSGI request that this one is mounted in, whose edge has removed the token."""
     around = scope["wsgi_environ"].get(ENVIRON_KEY) if scope.get("wsgi_environ") else None
     return around if around is not None and around.stage is not OVER else None
 
@@ -69,7 +69,7 @@ def active(scope: Scope) -> Inbound | None:
 
 
 def continues(scope: Scope, layer: object) -> Inbound | None:
-    """The request that `layer` is in the middle of, or None if this is a new one."""
+    """Return the request already in progress, or None if this is a new one."""
     request = active(scope)
     return (
         request
@@ -100,13 +100,13 @@ def has_claimed_span(scope: Scope) -> bool:
 async def enter(
     layer: object, app: App, scope: Scope, receive: Receive, send: Send, policy: Policy
 ) -> None:
-    """Run `app` as this request's caller, and as nothing that another task left behind."""
+    """Run `app` as this request's caller, ignoring any context inherited from another task."""
     # A kept-alive connection can hand us the previous request's context.
     outer, earlier = runtime.own_context(), Inbound.of(scope)
     if earlier is None:
         request = Inbound(scope)
     elif earlier.stage is not OVER:
-        # A sub-request: all that is in the context is its parent's.
+        # This is a sub-request, and everything in the context belongs to its parent.
         policy, scope, outer = policy.inside(earlier.caller.policy), dict(scope), runtime.EMPTY
         request = Inbound(scope)
     else:
@@ -130,7 +130,7 @@ async def enter(
     async def send_detached(message: Message) -> None:
         if message["type"] not in RESPONSE_STARTS:
             if request.audit and request.stage < SENT and message["type"] == "websocket.close":
-                request.responded(403, is_whole=True)  # as the server will
+                request.responded(403, is_whole=True)  # The server will send a 403.
             token = runtime.attach(runtime.EMPTY)
             try:
                 return await send(message)

@@ -17,9 +17,9 @@ _TRACED = "_otel_identity_traced"
 
 
 def wrap_application(call: Call, needs_span: Callable[[Any], bool] | None = None) -> Call:
-    """For a framework's `__call__`. `needs_span(app)` says whether to make its server span."""
+    """Wrap a framework's `__call__`. `needs_span(app)` says whether to make the server span."""
 
-    # A framework may read this signature, and know the method's first parameter by its name.
+    # A framework may inspect this signature, and expect the first parameter to be `self`.
     async def wrapper(self: Any, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] in REQUEST_TYPES:
             await _with_caller(call, self, scope, receive, send, needs_span)
@@ -60,14 +60,14 @@ def _with_caller(
 
 
 def wrap_exception_handler(call: Call) -> Call:
-    """Refuse where the framework answers its own HTTP errors, so that CORS and spans see a 401."""
+    """Send refusals from the framework's exception handler, so that CORS and spans see the 401."""
 
     async def wrapper(middleware: Any, scope: Scope, receive: Receive, send: Send) -> None:
         request = edge.active(scope)
         if request is None:
             await call(middleware, scope, receive, send)
             return
-        request.follow()  # All of the application's middleware has had its turn.
+        request.follow()  # All of the application's middleware has run by now.
         scope_user.refresh(scope, request.binding.identity)
         try:
             await run_or_deny(partial(call, middleware), scope, receive, send)

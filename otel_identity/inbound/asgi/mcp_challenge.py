@@ -46,7 +46,7 @@ class Challenging:
             self._next = _drop
             return
         self._held.append(message)
-        # A stream that can be resumed opens with an event that has no data. A ping ends our wait.
+        # A resumable stream opens with an event that has no data. Stop buffering at a ping.
         if data or len(self._held) > 2 or not message.get("more_body") or body.startswith(b":"):
             self._next = self._send
             for each in self._held:

@@ -33,12 +33,12 @@ from otel_identity.tokens.authenticator import bearer_schemes
 from otel_identity.tokens.authenticator_list import security_schemes
 from otel_identity.wire.headers import as_raw, is_mcp
 
-# If this layer is a framework that keeps its root path elsewhere, a function that reads it.
+# Given a layer that stores its root path unusually, returns a function that reads that path.
 ROOT_PATHS = Hook[Callable[[object], Callable[[], str] | None]]()
 
 
 class AuthMiddleware(Middleware):
-    """Binds each HTTP and WebSocket request's caller, and rejects anonymous ones.
+    """Authenticates each HTTP and WebSocket request, binds its user, and rejects anonymous ones.
 
     Wrap the application with it, or pass it to `add_middleware`.
     docs/reference/api.md lists the options.
@@ -65,7 +65,7 @@ class AuthMiddleware(Middleware):
         request.reread(scope)
         if not self._policy.trust_trace:
             request.drop_trace(scope)
-        # Only credentials count here, whomever a middleware further out has bound.
+        # Use only the request's credentials, and ignore any user that outer middleware has bound.
         bound = request.serve(await request.caller.judge(self._policy))
         if bound is bound_user():
             await self._traced(scope, receive, send)
@@ -126,7 +126,7 @@ class AuthMiddleware(Middleware):
 
 
 def _root_path_of(app: App) -> Callable[[], str]:
-    """A framework's own root path replaces the server's, but only once the request is inside."""
+    """Return a getter for the framework's root path, which is not yet in the scope out here."""
     layers = list(apps.layers(app))
     if special := next(filter(None, (find(each) for each in layers for find in ROOT_PATHS)), None):
         return special

@@ -1,4 +1,4 @@
-"""ASGI's types, and the two smallest things that we do with them."""
+"""ASGI's types, and helpers for paths and bodies."""
 
 import json
 from collections.abc import Awaitable, Callable, Iterable, MutableMapping
@@ -22,7 +22,7 @@ RESPONSE_STARTS = ("http.response.start", "websocket.accept", "websocket.http.re
 def route_path(scope: Scope, root_path: str = "") -> str:
     """The path as the application's routes see it: without a mount's or a proxy's prefix.
 
-    Exactly as routers cut it, or an exempt path could name a route that is not.
+    This must match how routers strip the prefix, or a protected route could look exempt.
     """
     path: str = scope.get("path", "")
     root = root_path or scope.get("root_path", "")
@@ -52,7 +52,7 @@ async def send_json(
 
 
 async def read_body(receive: Receive, most: int) -> bytes | None:
-    """None if it is longer than `most` bytes, or if the client went away."""
+    """Return the request body, or None if it exceeds `most` bytes or the client disconnects."""
     body = bytearray()
     while (message := await receive())["type"] == "http.request":
         body += message.get("body", b"")

@@ -23,7 +23,7 @@ class User:
 
     @property
     def display_name(self) -> str:
-        """A2A servers file tasks and conversations under this, so it is the owner."""
+        """The owner's name, because A2A servers store tasks and conversations under this value."""
         return owner_name(self.identity, self._tenant_id)
 
 
@@ -35,7 +35,7 @@ class Credentials:
 
 
 def publish(scope: Scope, identity: Identity | None) -> None:
-    """Replace what we put there before, and nothing that the application did.
+    """Set `user` and `auth` in the scope, without replacing values that the application set.
 
     An anonymous caller gets no entry: a program may take `"user" in scope` to mean signed in.
     """
@@ -53,7 +53,7 @@ def publish(scope: Scope, identity: Identity | None) -> None:
 
 
 def refresh(scope: Scope, identity: Identity | None) -> None:
-    """For a scope that may have passed AuthMiddleware as someone else."""
+    """Update the user that AuthMiddleware published, if the request's user has changed since."""
     if isinstance(user := scope.get("user"), User):
         auth = scope.get("auth")
         is_current = (

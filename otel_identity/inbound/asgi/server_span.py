@@ -1,4 +1,4 @@
-"""Exactly one server span for an ASGI request, whoever else would like to make one."""
+"""Give each ASGI request exactly one server span, even with other instrumentation active."""
 
 import inspect
 from collections.abc import Awaitable, Callable
@@ -66,7 +66,7 @@ class Traced:
             runtime.detach(token)
 
     async def _in_stock_span(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """For a WebSocket."""
+        """Trace a WebSocket with OpenTelemetry's own middleware."""
         from opentelemetry import propagate
         from opentelemetry.instrumentation.asgi import OpenTelemetryMiddleware, asgi_getter
 
@@ -74,14 +74,14 @@ class Traced:
         token = None
         if trace.get_current_span() is not trace.INVALID_SPAN:
             token = runtime.attach(propagate.extract(dict(scope), getter=asgi_getter))
-        # Beneath our own wrapper, which would only find that this request has been judged.
+        # Skip our own wrapper, because this request has already been authenticated.
         call = inspect.unwrap(OpenTelemetryMiddleware.__call__)
         try:
             await call(self._spans.stock, scope, receive, send)
         except ValueError:
             if edge.has_claimed_span(scope):
                 raise
-            # OpenTelemetry raises on some undecodable headers. That costs the span only.
+            # OpenTelemetry raises on some undecodable headers. Serve the request without a span.
             await self._app(scope, receive, send)
         finally:
             if token is not None:
@@ -93,21 +93,21 @@ class Traced:
 
 
 def _route(scope: Scope) -> str | None:
-    """It labels the metrics, so it must hold nothing that the caller has chosen."""
+    """Return the route template. It labels metrics, so it must contain no caller-chosen text."""
     route: str | None = getattr(scope.get("route"), "path_format", None)
     if not (route and (prefix := scope.get("root_path"))):
         return route
     if hasattr(scope["route"], "routes"):  # A mount, whose own path is in the prefix.
         route = "/{path}"
     for name, value in scope.get("path_params", {}).items():
-        if f"{{{name}}}" not in route:  # It is a mount's.
+        if f"{{{name}}}" not in route:  # The parameter belongs to a mount.
             before, found, after = f"{prefix}/".rpartition(f"/{value}/")
             prefix = f"{before}/{{{name}}}/{after}"[:-1] if found else ""
     return f"{prefix}{route}"
 
 
 class _ServerTracer:
-    """OpenTelemetry makes an internal span wherever there is a span already."""
+    """Forces the SERVER kind, as OpenTelemetry makes an internal span beneath an existing one."""
 
     def __init__(self, tracer: trace.Tracer) -> None:
         self._tracer = tracer
@@ -123,7 +123,7 @@ def _has_span(scope: Scope, span: trace.Span) -> bool:
 
 
 def one_span_only(call: Callable[..., Awaitable[None]]) -> Callable[..., Awaitable[None]]:
-    """For `OpenTelemetryMiddleware.__call__`, which the framework instrumentations all use."""
+    """Wrap `OpenTelemetryMiddleware.__call__` so that it never makes a second server span."""
 
     async def wrapper(self: Any, scope: Scope, receive: Receive, send: Send) -> None:
         span = trace.get_current_span()

@@ -8,14 +8,14 @@ from otel_identity.inbound.asgi.protocol import Scope
 from otel_identity.inbound.spans.metrics import Attributes
 from otel_identity.telemetry.redaction import scrub_urls
 
-# OpenTelemetry writes such a path as it is, so it can replace the placeholder.
+# OpenTelemetry records a plain path unchanged, so it can be substituted for the placeholder.
 _is_plain = re.compile(r"/[\w/.~:@-]*", re.ASCII).fullmatch
 _PATH, _IP, _PORT = "/placeholder", "placeholder", 1
 _LONGEST_KEPT = 300
 
 
 class Describer:
-    """It asks OpenTelemetry once for each kind of request, and fills in the path and client."""
+    """Caches OpenTelemetry's attributes by kind of request, and fills in the path and client."""
 
     def __init__(self, stock: Any) -> None:
         from opentelemetry.instrumentation import asgi
@@ -73,5 +73,5 @@ class Describer:
 
 
 def _is_repeated(scope: Scope, agent: str) -> bool:
-    """We have joined a repeated header's values, where OpenTelemetry takes the first."""
+    """Whether User-Agent is repeated. We join its values, but OpenTelemetry takes the first."""
     return "," in agent and sum(name.lower() == b"user-agent" for name, _ in scope["headers"]) > 1

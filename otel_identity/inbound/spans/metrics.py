@@ -16,7 +16,7 @@ _STABLE = (
 
 
 class Instruments:
-    """Those of `stock`, which is OpenTelemetry's ASGI middleware."""
+    """Records metrics with the instruments of `stock`, OpenTelemetry's ASGI middleware."""
 
     def __init__(self, stock: Any, *, has_sizes: bool) -> None:
         self._stock, self._has_sizes = stock, has_sizes
@@ -26,7 +26,7 @@ class Instruments:
         )
 
     def begin(self, attributes: Attributes) -> bool:
-        """False while no one collects metrics. Then do not call `end`."""
+        """Count an active request. If metrics are off, return False: do not call `end` then."""
         if type(metrics.get_meter_provider()).__module__.startswith("opentelemetry.metrics."):
             return False
         self._stock.active_requests_counter.add(1, _only(self._active, attributes))

@@ -38,7 +38,7 @@ class ServerSpans:
         self.excluded = ExcludedUrls(protocol, behind)
         variable = http.OTEL_INSTRUMENTATION_HTTP_CAPTURE_HEADERS_SANITIZE_FIELDS
         is_ours = protocol == "WSGI"
-        # It has the tracer, the instruments and the settings that go with the installed release.
+        # The stock middleware supplies the installed release's tracer, instruments and settings.
         self.stock: Any = asgi.OpenTelemetryMiddleware(
             websocket_app,
             exclude_spans=["receive", "send"],
@@ -63,7 +63,7 @@ class ServerSpans:
     def start(
         self, request: Request, name: str, attributes: Attributes, *, measured: bool = True
     ) -> "ServerSpan":
-        """The caller makes the result's `context` current, and calls its `finish`."""
+        """Start a server span. The caller must attach its `context` and call its `finish`."""
         carrier, stock = {"headers": request.caller.headers}, self.stock
         parent = self._extract(carrier, getter=self._asgi.asgi_getter)
         span = self._tracer.start_span(name, parent, _SERVER, attributes)
@@ -77,7 +77,7 @@ class ServerSpans:
         return bool(self.stock.http_capture_headers_server_response)
 
     def note_response_headers(self, span: trace.Span, headers: RawHeaders) -> RawHeaders:
-        """Returns those that a response propagator wants to add."""
+        """Capture response headers on the span. Return any that a response propagator adds."""
         if wanted := self.stock.http_capture_headers_server_response:
             self._capture(span, {"headers": headers}, wanted, http.normalise_response_header_name)
         if (propagator := self._response_propagator()) is None:
@@ -115,7 +115,7 @@ class ServerSpan:
         self._began = began
 
     def responded(self, status: int, headers: RawHeaders, route: str | None) -> RawHeaders:
-        """Returns any headers to add to the response."""
+        """Record the response on the span, and return any headers to add to it."""
         spans, span = self._spans, self._span
         found: Attributes = {"http.status_code": status} if spans.has_old_names else {}
         if spans.has_stable_names:
@@ -138,13 +138,13 @@ class ServerSpan:
             self._span.set_status(_ERROR, f"{type(error).__name__}: {error}")
 
     def failed_to_answer(self, error: Exception) -> None:
-        """What OpenTelemetry's WSGI middleware adds to `failed`."""
+        """Record what OpenTelemetry's WSGI middleware records in addition to `failed`."""
         if self._spans.has_stable_names:
             self._note({"error.type": type(error).__qualname__}, None)
             self._span.set_status(_ERROR, str(error))
 
     def end(self) -> None:
-        """When the response has been sent. Background tasks may still run."""
+        """End the span once the response has been sent. Background tasks may still be running."""
         if self._is_open:
             self._is_open = False
             self._span.end()

@@ -1,4 +1,4 @@
-"""The edge of a WSGI request. Whichever of our layers meets the request first runs this, once.
+"""The entry point of a WSGI request, run once by the first of our layers that sees it.
 
 A sync worker runs every request in one context, and reads the response after the call has returned.
 So the request is in that context only during the call, each read and the close.
@@ -46,13 +46,13 @@ HEADER_COPIES = Hook[str]()
 
 
 class Inbound(Request):
-    """A request, as its environ keeps it for each of our layers."""
+    """A request's state, stored in the WSGI environ and shared by all our layers."""
 
     span: ServerSpan | None = None  # if one of our middlewares has made it
 
 
 def continues(environ: Environ, layer: object) -> Request | None:
-    """The request that `layer` is in the middle of, or None if this is a new one."""
+    """Return the request already in progress, or None if this is a new one."""
     request: Request | None = environ.get(ENVIRON_KEY)
     if request is None or request.stage is OVER:
         return None
@@ -60,7 +60,7 @@ def continues(environ: Environ, layer: object) -> Request | None:
 
 
 def reread(request: Request, environ: Environ) -> None:
-    """From here on, nothing that records, stores or forwards headers can see the token."""
+    """Read the headers and remove the token, so that nothing can record or forward it."""
     request.caller.read(protocol.headers_in(environ))
     environ.pop("HTTP_BAGGAGE", None)
     for key in HEADER_COPIES:
@@ -78,11 +78,11 @@ def drop_trace(request: Request, environ: Environ) -> None:
 def enter(
     layer: object, app: App, environ: Environ, start_response: StartResponse, policy: Policy
 ) -> Body:
-    """Run `app` as this request's caller, and as nothing that an earlier request left behind."""
+    """Run `app` as this request's caller, ignoring any user left by an earlier request."""
     outer, bound = get_current(), bound_user()
     if bound is not None and bound.work is ENDLESS:
-        # Nothing else would end a user whom a middleware further out has set. One who was set
-        # outside any request, or during another, is not this one's at all.
+        # Nothing else would unbind a user set by outer middleware. A user set outside any request,
+        # or during another one, does not belong to this request.
         if isinstance(bound, WsgiCallUser):
             attach_user(None)
         if not (isinstance(bound, WsgiCallUser) and bound.is_for(environ)):
@@ -114,15 +114,15 @@ def enter(
 
 
 def _around(environ: Environ) -> Request | None:
-    """The request that this one is mounted in, or made by. Its edge has taken the token."""
+    """Return the request that mounts or made this one, and has already removed the token."""
     around = None if environ.get(IN_PROCESS_CALLER) else current_request()
     return around if around and around.has_host([environ.get("HTTP_HOST")]) else None
 
 
 def _bound_instead(caller: Caller, around: Caller) -> Binding | None:
-    """Whom the application has bound for `around`, unless `caller` has another credential.
+    """Return the user bound during `around`, unless `caller` has a different credential.
 
-    It is no credential itself, so a guard further in still asks about `around`.
+    That user is not a credential, so an inner middleware still checks the caller of `around`.
     """
     if _has_own_credential(caller, around):
         return None
@@ -154,7 +154,7 @@ def deny(
 
 
 def run_or_deny(app: App, environ: Environ, start_response: StartResponse) -> Body:
-    """Run `app`, see as whom it answers, and answer for it if it leaves a refusal uncaught."""
+    """Run `app`, note the user it responds as, and turn an uncaught refusal into a response."""
     request, entered_with = environ[ENVIRON_KEY], bound_user()
     started = False
 
@@ -168,7 +168,7 @@ def run_or_deny(app: App, environ: Environ, start_response: StartResponse) -> Bo
     try:
         body = app(environ, watch)
         if not started and not isinstance(body, list | tuple):
-            # A generator has not even begun. Its first step is still the application's call.
+            # A generator has not started yet. Run its first step here, to catch a refusal.
             return _Begun(body)
     except Exception as error:
         request.notice(entered_with)
@@ -241,13 +241,13 @@ class _Response:
     def __next__(self) -> bytes:
         with self._admission.turn:
             if self._chunks is None:
-                # A span that has ended may have taken the sign-in along.
+                # Ending a span may have detached the user who signed in inside it.
                 attach_user(self._request.bound)
                 self._chunks = iter(self._body)
             try:
                 chunk = next(self._chunks, None)
             except Exception as error:
-                # Any other stream is cut, so that no client takes a part of it for the whole.
+                # Abort any other stream, so that the client can tell that it is incomplete.
                 refusal = as_refusal(error)
                 if refusal is None or not is_event_stream(as_raw(self._headers)):
                     if self._request.span:

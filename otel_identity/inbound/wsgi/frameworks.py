@@ -10,7 +10,7 @@ from otel_identity.inbound.wsgi.protocol import Body, Environ, StartResponse
 
 
 def wrap_application(call: Callable[..., Body]) -> Callable[..., Body]:
-    # A framework may read this signature, and know the method's first parameter by its name.
+    # A framework may inspect this signature, and expect the first parameter to be `self`.
     def wrapper(self: Any, environ: Environ, start_response: StartResponse) -> Body:
         environ[cors.ENTERED_KEY] = self
         run = partial(edge.run_or_deny, partial(call, self))

@@ -34,7 +34,7 @@ class WSGIAuthMiddleware(Middleware):
         edge.reread(request, environ)
         if not self._policy.trust_trace:
             edge.drop_trace(request, environ)
-        # Only credentials count here, whomever a middleware further out has bound.
+        # Use only the request's credentials, and ignore any user that outer middleware has bound.
         attach_user(request.serve(waiting.run_blocking(request.caller.judge(self._policy))))
         return self._traced(environ, start_response)
 
@@ -43,7 +43,7 @@ class WSGIAuthMiddleware(Middleware):
         if not self._policy.trust_trace:
             runtime.attach(new_trace.clean_context(request))
         elif self._span.is_left_to_instrumentation():
-            # That makes the span, except for a request that never reaches it.
+            # The instrumentation makes the span, except for requests that we answer ourselves.
             if (answer := self._decide(environ)) is None:
                 return edge.run_or_deny(self.app, environ, start_response)
             return self._span.run(partial(self._send, answer), request, environ, start_response)

@@ -1,4 +1,4 @@
-"""WSGI's types, and its environ and responses in the core's terms."""
+"""WSGI's types, and helpers for headers, paths and responses."""
 
 import json
 from collections.abc import Callable, Iterable
@@ -31,7 +31,7 @@ def _header_name(key: str) -> bytes | None:
 
 
 def paths(environ: Environ) -> tuple[str, str]:
-    """The path as the application's routes see it, and the whole of it."""
+    """Return the path as the application's routes see it, and the full path."""
     prefix, path = environ.get("SCRIPT_NAME", ""), environ.get("PATH_INFO", "")
     if not (prefix.isascii() and path.isascii()):
         prefix, path = (
@@ -61,7 +61,7 @@ def close(body: Body) -> None:
 
 
 def is_real_file(body: Body, environ: Environ) -> bool:
-    """Whether it is the server's own wrapper, around a file that has a descriptor."""
+    """Whether `body` is the server's file wrapper, around a file that has a descriptor."""
     if type(body) is not environ.get("wsgi.file_wrapper"):
         return False
     file: Any = getattr(body, "filelike", getattr(body, "file", None))

@@ -25,11 +25,11 @@ class Traced:
 
     @cached_property
     def _instrumented_layer(self) -> object:
-        """Such a layer cannot be made to stand down, and records the HTTP metrics itself."""
+        """The instrumented layer, if any. It cannot be disabled, and records HTTP metrics."""
         return next(filter(_is_instrumented, apps.layers(self._behind)), None)
 
     def is_left_to_instrumentation(self) -> bool:
-        """Only if every request reaches it. A layer in between may send one elsewhere."""
+        """Whether the very next layer is instrumented, so that every request reaches it."""
         layer = self._instrumented_layer
         is_next = layer is self._behind or layer is getattr(self._behind, "__self__", self)
         return layer is not None and is_next and _is_instrumented(layer)
