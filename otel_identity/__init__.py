@@ -154,7 +154,7 @@ if not TYPE_CHECKING:
         for module, names in _NAMES_IN.items():
             if name in names:
                 value = getattr(importlib.import_module(f"{__name__}.{module}"), name)
-                # A test's mock must not be kept after the test.
+                # Cache only our own objects, so that a test's mock is not kept after the test.
                 if str(getattr(value, "__module__", __name__)).startswith(__name__):
                     globals()[name] = value
                 return value
@@ -174,4 +174,4 @@ def _load_catalog() -> None:
     importlib.import_module(f"{__name__}.integrations._catalog").install()
 
 
-hooks.unloaded[__name__] = _load_catalog  # when a hook is first asked
+hooks.unloaded[__name__] = _load_catalog  # called when a hook is first used

@@ -1,11 +1,11 @@
 """Every exception that the library raises. None of them ever holds a token or a key.
 
-ConfigurationError              a setting is wrong; the message says how to mend it
-RefusalError                    left uncaught, becomes the same refusal to the caller
+ConfigurationError              a setting is wrong; the message says how to fix it
+RefusalError                    if uncaught, is sent to the caller as a 401 or 403
 ├── AuthRequiredError
 │   └── SignInTooOldError       `.max_age` says how recent the sign-in must be
 └── InsufficientScopeError      every 403; `.reason` says which
-    ├── ScopeNarrowedError      signing in again cannot mend these three
+    ├── ScopeNarrowedError      signing in again cannot fix this or the next two
     ├── CallerNotAllowedError
     ├── ChainTooLongError
     └── ConnectionRequiredError `.api` names the external API that the user must connect
@@ -15,7 +15,7 @@ jwt.InvalidTokenError
     ├── ExpiredTokenError       also a jwt.ExpiredSignatureError
     └── BadSignatureError       also a jwt.InvalidSignatureError
 ValueError
-├── IdentityError               these values cannot be an identity
+├── IdentityError               the values are not valid for an identity
 └── WorkspaceError              this path leads out of the workspace
 """
 
@@ -60,21 +60,21 @@ class ConfigurationError(RuntimeError):
     """A setting is missing or wrong."""
 
 
-# A well-formed JWT that is refused for any other reason was signed by a key that we accept.
+# A well-formed JWT that is rejected for any other reason was signed by a key that we accept.
 NOT_BY_OUR_KEYS = (Reason.BAD_ALGORITHM, Reason.UNKNOWN_KEY, Reason.BAD_SIGNATURE, Reason.OVERSIZED)
 
 
 def role_names(roles: Iterable[str] | None) -> tuple[str, ...]:
-    """A `roles=` argument. One string is one role, and not a role for each letter."""
+    """Convert a `roles=` argument to a tuple. A single string is one role."""
     return (roles,) if isinstance(roles, str) else tuple(roles or ())
 
 
 class RefusalError(Exception):
-    """The caller may not do this."""
+    """Base class of the errors that reject a caller with 401 or 403."""
 
 
 class AuthRequiredError(RefusalError):
-    """A user is needed, and none is bound."""
+    """The code requires an authenticated user, but the caller is anonymous."""
 
     max_age: int | None = None
 
@@ -83,7 +83,7 @@ class AuthRequiredError(RefusalError):
 
 
 class SignInTooOldError(AuthRequiredError):
-    """RFC 9470: the user must sign in again."""
+    """The user signed in too long ago and must sign in again (RFC 9470)."""
 
     reason = "insufficient_user_authentication"
 
@@ -93,7 +93,7 @@ class SignInTooOldError(AuthRequiredError):
 
 
 class InsufficientScopeError(RefusalError):
-    """The user lacks `scopes`, or `roles`."""
+    """The user lacks the required `scopes` or `roles`."""
 
     reason = "insufficient_scope"
 
@@ -111,7 +111,7 @@ class InsufficientScopeError(RefusalError):
 
 
 class ScopeNarrowedError(InsufficientScopeError):
-    """The user has it, but a service on the way here dropped it."""
+    """The user was granted the scope or role, but an upstream service dropped it."""
 
     reason = "scope_narrowed"
 
@@ -140,7 +140,7 @@ class ChainTooLongError(InsufficientScopeError):
 
 
 class ConnectionRequiredError(InsufficientScopeError):
-    """There is no token of this user's for the external API named `api`."""
+    """The current user has no token for the external API named `api`, and must connect it."""
 
     reason = "connection_required"
 
@@ -154,7 +154,7 @@ class ConnectionRequiredError(InsufficientScopeError):
 
 class _WithReason(Exception):  # noqa: N818
     def __init__(self, reason: Reason, detail: str, user: "Identity | None" = None) -> None:
-        """`user` was verified and then refused. Only the audit record names them."""
+        """`user` is an identity that was verified and then rejected, for the audit record only."""
         super().__init__(reason, detail)
         self.user = user
         self.reason = reason
@@ -165,7 +165,7 @@ class _WithReason(Exception):  # noqa: N818
 
 
 class TokenError(_WithReason, jwt.InvalidTokenError):
-    """A token was refused. `detail` never quotes the token."""
+    """A token was rejected. `detail` never quotes the token."""
 
 
 class ExpiredTokenError(TokenError, jwt.ExpiredSignatureError):
@@ -173,15 +173,15 @@ class ExpiredTokenError(TokenError, jwt.ExpiredSignatureError):
 
 
 class BadSignatureError(TokenError, jwt.InvalidSignatureError):
-    """No accepted key made the token's signature."""
+    """The token's signature matches none of the accepted keys."""
 
 
 class SealError(_WithReason):
-    """A seal is damaged, misplaced, too old or revoked."""
+    """A seal is damaged, made for another job, too old or revoked."""
 
 
 class IdentityError(ValueError):
-    """An id is empty, too long or not text, or the whole would not fit in a token."""
+    """An id is empty, too long or not a string, or the identity is too large for a token."""
 
 
 class WorkspaceError(ValueError):

@@ -1,7 +1,8 @@
-"""Leave a forked child able to work, whatever our other threads were doing.
+"""Keep a forked child working, whatever our other threads were doing at the fork.
 
-A fork copies every lock, but only the thread that forks. Our own locks are replaced in the child.
-Those of OpenSSL, the resolver and the import system cannot be, so a fork waits for work in them.
+A fork copies every lock, but only the forking thread. We replace our own locks in the child. Those
+of OpenSSL, the resolver and the import system cannot be replaced, so a fork waits until our threads
+have finished using them.
 """
 
 import logging  # noqa: F401 - its fork hook takes a lock that a fetch needs, so ours must run first
@@ -16,12 +17,12 @@ from weakref import WeakKeyDictionary
 
 T = TypeVar("T")
 
-# Each side announces itself and then looks for the other. A lock in their place could be held
-# across a wait, and one made before gevent's patching would then stop every greenlet.
+# Busy threads and forking threads each register here, then check for the other kind. A lock could
+# be held across a wait, and one created before gevent's patching would block every greenlet.
 _busy_until: dict[int, float] = {}
 _forking: set[int] = set()
 _PAUSE = 0.002
-# OpenSSL takes a lock to clear up after a thread. Python cannot see that end, not even by join().
+# OpenSSL takes a lock to clean up after a thread exits. Even join() does not wait for that.
 _THREAD_EXIT = 0.25
 _exit_began = -math.inf
 _renewals: WeakKeyDictionary[Any, Callable[[Any], None]] = WeakKeyDictionary()
@@ -29,7 +30,7 @@ _renewals: WeakKeyDictionary[Any, Callable[[Any], None]] = WeakKeyDictionary()
 
 @contextmanager
 def delayed(seconds: float, *, ends_thread: bool = False) -> Iterator[None]:
-    """Another thread's fork waits for this block, until `seconds` after it began."""
+    """Make a fork in another thread wait for this block, for at most `seconds` from its start."""
     global _exit_began
     me = threading.get_ident()
     if me in _busy_until:
@@ -54,12 +55,12 @@ def in_child(renew: Callable[[], None]) -> None:
 
 
 def in_child_of(owner: T, renew: Callable[[T], None]) -> None:
-    """Like `in_child`, for only as long as `owner` lives."""
+    """Call `renew(owner)` in each forked child, for as long as `owner` is alive."""
     _renewals[owner] = renew
 
 
 class cached_property(Generic[T]):  # noqa: N801 - stands in for functools'
-    """Before Python 3.12, functools' own holds one lock for all instances."""
+    """A lock-free `functools.cached_property`. Before Python 3.12, all instances share a lock."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
         self._compute = compute

@@ -1,6 +1,6 @@
-"""The places where the core asks integrations what only they can know about their libraries.
+"""Hooks through which integrations give the core library-specific behaviour.
 
-A hook is answered once its library has been imported, with or without `instrument()`.
+An integration's hooks apply once its library is imported, with or without `instrument()`.
 """
 
 import sys
@@ -20,12 +20,12 @@ def load_integrations() -> None:
     while ready := [each for each in unloaded.copy().items() if each[0] in sys.modules]:
         for module, load in ready:
             load()
-            # Removed last, or another thread could go on without this integration's answers.
+            # Remove it only now, or another thread could use a hook before it is registered.
             unloaded.pop(module, None)
 
 
 class Hook(Generic[T]):
-    """Iterate over it for the answers."""
+    """An extension point. Iterating over it yields the values that integrations registered."""
 
     def __init__(self) -> None:
         self._answers: tuple[T, ...] = ()
@@ -36,7 +36,7 @@ class Hook(Generic[T]):
         return iter(self._answers)
 
     def answer(self, value: T) -> "Answer[T]":
-        """For an `Integration`'s `hooks`."""
+        """Pair `value` with this hook, for use in an `Integration`'s `hooks`."""
         return Answer(self, value)
 
 

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from otel_identity.errors import ConfigurationError
 
 TLS_SCHEMES = ("https", "wss")
-# A host, or a suffix with its first dot. With no port, it stands for all ports.
+# A host, or a suffix with its leading dot, and a port. A port of None matches all ports.
 Address = tuple[str, int | None]
 
 _TLS_ONLY = "https://"
@@ -20,7 +20,7 @@ _AMBIGUOUS = re.compile(r"[^/]*(//[^/?#]*)?[^!-\[\]-~]")
 
 
 def origin_of(url: str) -> tuple[str, str, int | None]:
-    """The scheme, host and port. A host that is not clear is empty, and so on no list."""
+    """Return the scheme, host and port. An ambiguous host is empty, so it matches no list."""
     try:
         parts = urlsplit(url)
         host = "" if _AMBIGUOUS.match(url) else parts.hostname or ""
@@ -30,7 +30,7 @@ def origin_of(url: str) -> tuple[str, str, int | None]:
 
 
 def port_of(scheme: str, port: int | None) -> int | None:
-    """None for another scheme with no port, which matches only an entry that names none."""
+    """Return `port`, or the scheme's default. None matches only entries that have no port."""
     return _DEFAULT_PORTS.get(scheme) if port is None else port
 
 
@@ -42,7 +42,7 @@ def path_of(url: str) -> str:
 
 
 def addresses_matching(host: str, port: int | None) -> Iterator[Address]:
-    """Every entry that would match, the most exact first."""
+    """Yield every entry that would match this host and port, the most specific first."""
     host = _canonical(host)
     if not host.startswith("."):
         yield host, port
@@ -55,7 +55,7 @@ def addresses_matching(host: str, port: int | None) -> Iterator[Address]:
 
 
 class HostList:
-    """Says whether a URL's host and port are listed. It never asks DNS."""
+    """A list of hosts and ports to match URLs against. It never uses DNS."""
 
     def __init__(self, setting: str, entries: Iterable[str]) -> None:
         self._any_scheme, self._tls_only = _Entries(), _Entries()
@@ -67,7 +67,7 @@ class HostList:
                 else:
                     self._any_scheme.add(text)
             except ValueError:
-                shown = re.split(r"(?<=[?#])", entry.rpartition("@")[2])[0]  # with no secret
+                shown = re.split(r"(?<=[?#])", entry.rpartition("@")[2])[0]  # hide secrets
                 raise ConfigurationError(
                     f"{setting} has the entry {shown!r}. Write `host`, "
                     "`host:port` or `*.suffix`, with no user or path, and no scheme but `https://`."
@@ -77,11 +77,11 @@ class HostList:
         return bool(self._any_scheme or self._tls_only)
 
     def addresses(self) -> frozenset[Address]:
-        """Its entries, however they were spelled."""
+        """Return the entries in normalised form."""
         return frozenset((*self._any_scheme, *self._tls_only))
 
     def matches(self, host: str, port: int | None, scheme: str = "") -> bool:
-        """`host` is in ASCII, as it goes on the wire."""
+        """Whether the host is listed. `host` must be in ASCII, as it is sent on the wire."""
         host = _canonical(host)
         return self._any_scheme.matches(host, port) or (
             scheme in TLS_SCHEMES and self._tls_only.matches(host, port)
@@ -89,7 +89,7 @@ class HostList:
 
 
 def api_hosts(hosts: Iterable[str]) -> HostList:
-    """An API's hosts, which are often copied from its base URL. Raises ConfigurationError."""
+    """Parse an API's hosts, which may be written as base URLs. Raises ConfigurationError."""
     given = hosts.split(",") if isinstance(hosts, str) else list(hosts or ())
     if not given:
         raise ConfigurationError('hosts must name the API\'s hosts, as in ["https://api.example"].')

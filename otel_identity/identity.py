@@ -1,4 +1,4 @@
-"""What an identity is."""
+"""The `Identity` class, its validation, and its conversion to and from claims."""
 
 import hashlib
 import json
@@ -11,16 +11,16 @@ from typing import Any, ClassVar, NoReturn
 from otel_identity import limits
 from otel_identity.errors import IdentityError, role_names
 
-# What `X-Session-ID` may say. Anyone can send it, and it goes to logs and spans.
+# The allowed values of `X-Session-ID`. Anyone can send that header, and it goes to logs and spans.
 UNSIGNED_SESSION_ID = re.compile(r"[A-Za-z0-9_-][A-Za-z0-9._:-]{0,127}")
-# The key of a token's `attrs` that holds the fields below. A service on a release that knows none
-# of them keeps `attrs` whole when it narrows or seals, where it would drop a claim of their own.
+# The key in a token's `attrs` that holds the fields below. Older releases preserve `attrs` when
+# they narrow or seal an identity, but would drop a top-level claim that they do not know.
 RESERVED_ATTR = "_otel_identity"
 _LATER_FIELDS = ("tenant_id", "acting_user_id", "auth_time")
 
 
 class IdentityTooLargeError(IdentityError):
-    """The whole would not fit in a token."""
+    """The identity is too large to fit in a token."""
 
 
 def _read_only(*_args: object, **_kwargs: object) -> NoReturn:
@@ -46,7 +46,7 @@ class _FrozenList(list[Any]):
 
 
 _NO_ATTRS = _FrozenDict()
-# JSON spends at most six bytes on a character, so ids this short need no measuring.
+# JSON uses at most six bytes for a character, so ids this short need no size check.
 _SURELY_FITS = limits.IDENTITY_BYTES // 6 - 16
 _encode = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False).encode
 
@@ -55,10 +55,11 @@ _encode = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=
 class Identity:
     """A verified user and session. It holds no token.
 
-    An authenticator may leave `session_id` empty: the middleware then supplies one. It sets
-    `expires_at` (Unix time) to its credential's expiry, which no token minted for it outlives.
-    `actors` are the services that a chain proved, the origin first and the direct caller last.
-    `acting_user_id` is a member of staff who acts as this user. `auth_time` is when they signed in.
+    An authenticator may leave `session_id` empty, and the middleware then supplies one. The
+    authenticator sets `expires_at` (Unix time) to the credential's expiry, which limits the tokens
+    signed for this identity. `actors` are the services in the verified delegation chain, from the
+    origin to the direct caller. `acting_user_id` is a member of staff who is acting as this user.
+    `auth_time` is the Unix time of the sign-in.
     """
 
     user_id: str
@@ -72,7 +73,7 @@ class Identity:
     tenant_id: str | None = field(default=None, repr=False)
     acting_user_id: str | None = field(default=None, repr=False)
     auth_time: float | None = field(default=None, compare=False, repr=False)
-    # The scopes and the roles that the user has, and that a service on the way here has dropped.
+    # The scopes and roles that the user was granted, but that an upstream service dropped.
     _dropped: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]] = ((), ())
 
     def __init__(
@@ -117,7 +118,7 @@ class Identity:
 
 
 def to_claims(identity: Identity) -> dict[str, Any]:
-    """The identity as our token spells it."""
+    """Return the identity as the claims of our token."""
     claims: dict[str, Any] = {"sub": identity.user_id, "session_id": identity.session_id}
     if identity.scopes:
         claims["scope"] = " ".join(identity.scopes)
@@ -168,7 +169,7 @@ def from_claims(claims: Mapping[str, Any]) -> Identity:
 def narrowed(
     identity: Identity, scopes: Container[str], roles: Container[str], **changes: object
 ) -> Identity:
-    """A copy with only those of its scopes and roles, and with `changes` to its other fields."""
+    """Return a copy that keeps only the given scopes and roles, with `changes` applied."""
     other = object.__new__(Identity)
     fields = vars(other)
     fields.update(vars(identity), **changes)
@@ -185,26 +186,26 @@ def narrowed(
 
 
 def dropped_claim(identity: Identity) -> dict[str, Any]:
-    """For a narrower token. It grants nothing, and only lets a refusal say why."""
+    """Return the `dropped` claim of a narrowed token. It only serves to explain a refusal."""
     scopes, roles = identity._dropped
     return {"dropped": {"scopes": scopes, "roles": roles}} if scopes or roles else {}
 
 
 def was_dropped(identity: Identity, scopes: Iterable[str], roles: Iterable[str]) -> bool:
-    """Whether any of these was narrowed away."""
+    """Whether narrowing dropped any of these scopes or roles."""
     lost_scopes, lost_roles = identity._dropped
     return any(each in lost_scopes for each in scopes) or any(each in lost_roles for each in roles)
 
 
 def with_session(identity: Identity) -> Identity:
-    """`identity`, once it is known to have the session that binding and signing need."""
+    """Return `identity`, or raise if it lacks the session that binding and signing need."""
     if not identity.session_id:
         raise IdentityError("session_id must be a non-empty string")
     return identity
 
 
 def digest(value: object) -> str:
-    """A name for a JSON value, such as an identity's claims."""
+    """Return a stable SHA-256 hash of a JSON value, such as an identity's claims."""
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
 
 

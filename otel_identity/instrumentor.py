@@ -1,4 +1,4 @@
-"""The one call at start-up."""
+"""`instrument()`, which a process calls once at start-up, and `uninstrument()`."""
 
 import os
 import threading
@@ -13,10 +13,10 @@ from otel_identity.tokens.keyring import forget_fetched_keys, own_keyring
 from otel_identity.wire.propagator import AroundPropagator
 
 _lock = threading.RLock()
-# A child forked half-way would have half of the wrappers, and imports that never finish.
+# How long a fork waits. A child forked half-way would have half the patches, and stuck imports.
 _LONGEST = 10.0
 _arguments: dict[str, Any] = {}
-# Each says whether this thread is running a throwaway copy of the application's start-up code.
+# Each function says whether this thread is running a throwaway copy of the start-up code.
 ignored_while: list[Callable[[], bool]] = []
 
 
@@ -40,8 +40,8 @@ def instrument(
 ) -> None:
     """Carry the user through this process's calls, threads, spans and logs.
 
-    Call it once at start-up, after setting your own tracer provider if you have one. A second call
-    doubles nothing, and changes only the settings that it names. Raises ConfigurationError.
+    Call it once at start-up, after setting your own tracer provider if you have one. Calling it
+    again is safe, and changes only the settings that you pass. Raises ConfigurationError.
     """
     if any(is_a_copy() for is_a_copy in ignored_while):
         return
@@ -73,7 +73,7 @@ def instrument(
 
 
 def uninstrument() -> None:
-    """Undo `instrument()`. A tracer provider that it made stays, as OpenTelemetry requires."""
+    """Undo `instrument()`. A tracer provider that it created stays, as OpenTelemetry requires."""
     from opentelemetry import propagate
 
     from otel_identity.extension import patcher
@@ -93,7 +93,7 @@ def uninstrument() -> None:
 
 
 def configure(arguments: dict[str, Any], *, by_launcher: bool) -> None:
-    """Fix the settings, or raise and leave everything as it was."""
+    """Validate and install the settings. On an error, the previous settings stay in effect."""
     from otel_identity.extension import patcher
 
     config = settings.load({**_arguments, **arguments})

@@ -1,4 +1,4 @@
-"""Check that a stack keeps users apart. `testing` exports these."""
+"""Assertions that a stack keeps users apart. Import them from `otel_identity.testing`."""
 
 import asyncio
 import inspect
@@ -17,17 +17,17 @@ _FIRST = "alice"
 _DURING = f"while {_FIRST}'s block was open"
 _AFTER = f"after {_FIRST}'s block had ended"
 _IN_TURN = ("bob", None, "carol", _FIRST)
-# Shared work may run as its first caller or as its last, so each kind of caller has both places.
+# Shared work may run as its first or its last caller, so put users and None in both places.
 _AT_ONCE = ((_FIRST, "bob", None, "carol", "dave"), (None, "dave", "carol", "bob", _FIRST, None))
 
-Answer = tuple[str, str | None, object]  # the order, who asked, and whom the far end saw
+Answer = tuple[str, str | None, object]  # the phase, the caller, and the user that the server saw
 
 
 def assert_isolated(ask: Callable[[], str | None], *, allow_anonymous: bool = False) -> None:
-    """Call `ask` as several users and anonymously, in turn and all at once.
+    """Call `ask` as several users and anonymously, first in turn and then concurrently.
 
-    `ask()` does what one request does, and returns the user id that the far end saw. With
-    `allow_anonymous`, the far end may see no user. Raises AssertionError.
+    `ask()` makes one request and returns the user id that the server saw. Raises AssertionError if
+    that is not the caller's id. With `allow_anonymous`, the server may also see no user.
     """
     __tracebackhide__ = True
 
@@ -60,7 +60,7 @@ def assert_isolated(ask: Callable[[], str | None], *, allow_anonymous: bool = Fa
 async def assert_isolated_async(
     ask: Callable[[], Awaitable[str | None]], *, allow_anonymous: bool = False
 ) -> None:
-    """`assert_isolated`, for an async `ask`. It needs asyncio."""
+    """Like `assert_isolated`, but for an async `ask`. It requires asyncio."""
     __tracebackhide__ = True
 
     async def seen() -> object:
@@ -92,7 +92,7 @@ def _as(user: str | None) -> AbstractContextManager[Any]:
 
 @contextmanager
 def _refusal_is_anonymous() -> Iterator[None]:
-    """A far end that requires a user has seen none."""
+    """Suppress a 401, which means that the server saw an anonymous caller."""
     try:
         yield
     except Exception as error:

@@ -1,4 +1,4 @@
-"""Carry an identity into stored work, and out of it again."""
+"""Store the current identity with a job, and restore it when the job runs."""
 
 import time
 from collections.abc import Iterator
@@ -30,14 +30,16 @@ _tracer = trace.get_tracer("otel_identity")
 
 
 def seal(job_id: str) -> str:
-    """A signed record of the current identity, good for this job only. It is no credential.
+    """Return a signed record of the current identity, valid only for the job `job_id`.
 
-    Raises AuthRequiredError when no user is bound, and ConfigurationError if we cannot sign.
+    Store it with the job and pass it to `resume`. It cannot be used to authenticate a request.
+    Raises AuthRequiredError if no user is bound, and ConfigurationError if this service cannot
+    sign.
     """
     binding = reading_binding()
     if binding is None or (identity := binding.identity) is None:
         raise AuthRequiredError
-    # A job that queues another passes on its own age, or a chain of jobs could live for ever.
+    # A job queued by another job inherits its age, or a series of jobs could live for ever.
     sealed_at = binding.sealed_at or int(time.time())
     carrier: dict[str, str] = {}
     _TRACE.inject(carrier)
@@ -52,7 +54,7 @@ def seal(job_id: str) -> str:
 
 
 def _chain_of(binding: Binding | None) -> tuple[str | None, Chain | None]:
-    """For version 2. A token that works without its chain must never be stored."""
+    """Return the token and chain for a version 2 seal. Never store a token that is valid alone."""
     config = settings.current()
     if binding is None or config.delegation is None:
         return None, None
@@ -86,7 +88,7 @@ def can_seal() -> bool:
 
 @contextmanager
 def resume(sealed: str, job_id: str) -> Iterator[Identity]:
-    """Run the block as the seal's user, in a span. A bad seal raises SealError before it starts."""
+    """Run the block as the seal's user, in a span. Raises SealError first if the seal is bad."""
     with entries.begin("job", str(job_id)) as entry:
         try:
             record = seals.read(sealed, job_id)
@@ -122,7 +124,7 @@ def running(record: seals.Sealed) -> Iterator[None]:
 
 
 def binding_for(record: seals.Sealed, request: Binding | None = None) -> Binding:
-    """A job that starts in its `request`'s process uses that request's token while it is fresh."""
+    """Build a job's binding. In its `request`'s process, reuse that token while it is fresh."""
     identity, bearer, first = record.identity, request.bearer if request else None, None
     if record.chain is not None:
         binding = Binding(identity, record.token, bearer, record.sealed_at, record.chain)
@@ -143,7 +145,7 @@ def queued_by(record: seals.Sealed) -> trace.Span:
 
 
 def require_signing_key(what: str) -> None:
-    """For start-up, so that the first job is not where a service finds out."""
+    """Raise ConfigurationError if we cannot seal, so that start-up fails and not the first job."""
     config = settings.current()
     services.check_settings(config)
     try:

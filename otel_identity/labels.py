@@ -1,4 +1,4 @@
-"""How the ids are spelled in spans and in logs."""
+"""How user and session ids are written in spans and logs."""
 
 import hmac
 import re
@@ -12,7 +12,7 @@ ACTORS_ATTRIBUTE = "otel_identity.actors"
 FAULT_ATTRIBUTE = "otel_identity.chain_fault"
 TENANT_ATTRIBUTE = "tenant.id"
 CONVERSATION_ATTRIBUTE = "gen_ai.conversation.id"
-# The second line's are on a record only where they have a value.
+# The fields on the second line are set on a record only when they have a value.
 LOG_FIELDS = (
     *("user_id", "session_id", "trace_id"),
     *("user_hash", "tenant_id", "conversation_id"),
@@ -23,7 +23,7 @@ _FIELD_BREAKERS = frozenset(" =%\"'\\")
 
 
 def user_hash(user_id: str) -> str | None:
-    """What stands for the user under the privacy option, or None when that is off."""
+    """Return the hash that replaces the user id in telemetry, or None if no hash key is set."""
     key = settings.current().user_hash_key
     return hmac.digest(key, user_id.encode(), "sha256")[:16].hex() if key else None
 
@@ -61,7 +61,7 @@ def log_fields(
 
 
 def _escape(value: str) -> str:
-    """Percent-encode whatever could start another line or field, or pass for no user."""
+    """Percent-encode anything that could start a new line or field, or look like NO_VALUE."""
     if _PLAIN.fullmatch(value):
         return value
     if value == NO_VALUE:

@@ -1,4 +1,4 @@
-"""The size of everything that we read from outside. docs/reference/wire-format.md explains each."""
+"""Size limits for all outside input. docs/reference/wire-format.md explains each."""
 
 # Stock OpenTelemetry drops a larger member or header, so a larger one would be lost on the way.
 MEMBER_BYTES = 4096
@@ -7,7 +7,7 @@ TOKEN_BYTES = MEMBER_BYTES - len("identity.jwt=")
 # nginx answers 400 to a longer line, and counts the name and the line's end.
 BAGGAGE_BYTES = 8192 - len("baggage: \r\n")
 
-# We look for the token in more than we would write, so that a fat neighbour does not cost it.
+# We read more baggage than we would write, so that a large member cannot crowd out the token.
 BAGGAGE_READ_BYTES = 64 * 1024
 
 ID_BYTES = 512

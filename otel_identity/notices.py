@@ -1,4 +1,4 @@
-"""Warnings that a stranger can trigger, and so must not be able to flood."""
+"""Rate-limited warnings, so that an anonymous caller cannot flood the log."""
 
 import logging
 import math
@@ -17,7 +17,7 @@ _lock = threading.Lock()
 
 
 def is_due(topic: str, every: float = 60) -> bool:
-    """True at most once in `every` seconds. Topics come from a fixed set."""
+    """Return True at most once in `every` seconds for a topic. Topics must be a fixed set."""
     now = time.monotonic()
     if now < _quiet_until.get(topic, -math.inf):
         return False
@@ -35,9 +35,9 @@ def warn(topic: str, message: str, *args: object, every: float = 60) -> None:
 
 
 def warn_once(topic: str, message: str, *args: object) -> None:
-    """Log one line on `topic`, ever.
+    """Log one line on `topic` for the life of the process.
 
-    Topics may be endless. Past a bound, those with this message share one line a minute.
+    Topics may be unbounded. Past a limit, new topics with this message share one line a minute.
     """
     if topic in _quiet_until:
         return

@@ -1,4 +1,4 @@
-"""Whose stored things are: a user's, in one tenant or in none.
+"""Names for the owner of stored tasks and files: a user, with or without a tenant.
 
 These names are stored formats. Changing one would hide users' tasks and files from them.
 """
@@ -12,7 +12,7 @@ from otel_identity.identity import Identity
 # Lower-case ASCII is the same name on every file system. Windows drops a final dot, and keeps
 # some names for devices.
 _PLAIN = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))[a-z0-9][a-z0-9_.@-]{0,63}(?<!\.)")
-# No id's folder starts with a `+`.
+# A folder name made from an id never starts with `+`, so these cannot collide with one.
 _TENANTS_FOLDER, ALL_SESSIONS_FOLDER = "+tenants", "+all-sessions"
 
 
@@ -21,9 +21,9 @@ def owner_of(identity: Identity | None) -> str:
 
 
 def owner_name(user_id: str, tenant_id: str | None) -> str:
-    """A hash has a fixed length and no case, so no database column can cut it short or fold it.
+    """Return the owner's name as a hash, which no database column will truncate or case-fold.
 
-    Nor can it be a server's name for an anonymous caller, such as `A2A_USER_<context id>`.
+    A hash also cannot equal a server's name for an anonymous caller, like `A2A_USER_<context id>`.
     """
     if tenant_id is None:
         return f"u1.{_hash(user_id)}"

@@ -64,7 +64,7 @@ VARIABLES = (
 
 @dataclass(frozen=True)
 class KeySource:
-    """Where one key setting's value is. `name` is what an error message calls it."""
+    """One key setting: its value or its file. `name` is the setting's name in error messages."""
 
     name: str
     form: KeyForm
@@ -131,7 +131,7 @@ _STORED_AS = tuple(map(getattr(os.environ, "encodekey", str), VARIABLES))
 
 
 def current() -> Settings:
-    """What `instrument()` fixed at start-up, or else what the environment says now."""
+    """Return the settings from `instrument()`, or from the environment if it was not called."""
     return _installed or _from_environment()
 
 
@@ -141,7 +141,7 @@ def is_installed() -> bool:
 
 
 def install(settings: Settings | None) -> Settings | None:
-    """Fix the process's settings, and return the ones that they replace."""
+    """Set the process's settings, and return the previous ones."""
     global _installed
     previous, _installed = _installed, settings
     return previous
@@ -198,7 +198,7 @@ def load(arguments: Mapping[str, Any]) -> Settings:
 
 
 def load_keys(arguments: Mapping[str, Any]) -> KeySettings:
-    """A file, then an argument, then the environment. Any key argument hides all key variables."""
+    """Load the key settings. `key_file` wins over `key`. A key argument hides all key variables."""
     jwks_url, algorithms = arguments.get("jwks_url"), arguments.get("algorithms")
     sources: tuple[KeySource, ...] = ()
     if arguments.get("key_file") is not None:
@@ -223,13 +223,13 @@ def load_keys(arguments: Mapping[str, Any]) -> KeySettings:
 
 
 def split(value: str | Iterable[str]) -> tuple[str, ...]:
-    """A list, or one comma-separated string, as a tuple."""
+    """Convert a list, or one comma-separated string, to a tuple."""
     items = value.split(",") if isinstance(value, str) else value
     return tuple(item.strip() for item in items if item.strip())
 
 
 def is_http_url(url: str) -> bool:
-    """With no user or password: they would be taken for the host's name, and sent to DNS."""
+    """Whether this is an HTTP(S) URL with no user or password, which urllib would send to DNS."""
     try:
         parts = urlsplit(url)
     except ValueError:
@@ -257,7 +257,7 @@ def _key_variables() -> Iterable[KeySource]:
 
 
 def refuse_comment(name: str, value: str, *, is_random: bool = True) -> None:
-    """Docker and systemd keep what follows `#` in an env file, where a shell would drop it."""
+    """Reject a value with a `#` comment, which Docker and systemd keep when reading env files."""
     is_comment = _COMMENT.search(value) or (value.startswith("#") and not is_random)
     if is_comment and not _QUOTED.fullmatch(value):
         raise ConfigurationError(
@@ -338,7 +338,7 @@ def _grace(argument: object) -> float:
 
 
 def _skip(argument: Iterable[str] | None) -> frozenset[str]:
-    """`instrument()` checks the names, as only then are all integrations known."""
+    """Read the names to skip. `instrument()` validates them, once all integrations are known."""
     return frozenset(split(_text("OTEL_IDENTITY_SKIP") or () if argument is None else argument))
 
 
@@ -350,7 +350,7 @@ def _hosts(name: str, arguments: Mapping[str, Any], default: Iterable[str]) -> H
 
 
 def _commands(argument: Iterable[str] | None) -> tuple[tuple[str, ...], ...]:
-    """An argument's entries are not split at commas, which a command may have."""
+    """Parse the trusted commands. An argument is not split at commas, which commands may have."""
     # Not through `_text`: `"my server" "its file"` starts and ends with a quote.
     variable = os.environ.get("OTEL_IDENTITY_TRUSTED_COMMANDS", "").replace("\n", ",")
     try:

@@ -33,10 +33,10 @@ def as_user(
     actors: Iterable[str] | None = (),
     **claims: Any,
 ) -> AbstractContextManager[Identity]:
-    """Run the block as this user. `claims` are `user_session`'s options. It needs no key.
+    """Run the block as this user. `claims` are `user_session`'s options. No key is needed.
 
     `actors` are the services that the request has come through, with the direct caller last. Only
-    code in the block sees them: no chain proves them, so they go to no other service.
+    code in the block sees them: they have no signed chain, so they are not sent to other services.
     """
     if not (names := settings.split(actors or ())):
         return user_session(*_ids(user_id, session_id), **claims)
@@ -44,7 +44,7 @@ def as_user(
 
 
 def as_nobody() -> AbstractContextManager[None]:
-    """Run the block with no user."""
+    """Run the block anonymously, with no user bound."""
     return Block(None)
 
 
@@ -55,7 +55,7 @@ def auth_headers(
     expires_in: float | None = 3600,
     **claims: Any,
 ) -> dict[str, str]:
-    """Headers that make a request this user's, for in-process clients such as `TestClient`."""
+    """Return headers that authenticate as this user, for in-process clients like `TestClient`."""
     token = issue(identity_of(*_ids(user_id, session_id), **claims), expiry(expires_in))
     return {baggage.HEADER: baggage.join(token, [])}
 

@@ -14,11 +14,11 @@ _LONGEST_PATH = 1024
 def workspace_to_host_path(
     relative: str | os.PathLike[str] | None = "", per_session: bool | None = True
 ) -> Path:
-    """`<root>/<user>/<session>/<relative>`, absolute and with symlinks resolved.
+    """Return `<root>/<user>/<session>/<relative>` as an absolute path with symlinks resolved.
 
-    A tenant's users are in a folder of their own. With `per_session=False`, all of the user's
-    sessions get one folder. Creates the folder. Raises AuthRequiredError when no user is bound, and
-    WorkspaceError for a path that leads out.
+    Each tenant has its own folder of users. With `per_session=False`, all of the user's sessions
+    share one folder. Creates the workspace folder. Raises AuthRequiredError if no user is bound,
+    and WorkspaceError if the path leads out of the workspace.
     """
     identity, relative = require_identity(), relative or ""
     root = _resolve(settings.current().workspace_root)

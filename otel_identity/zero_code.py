@@ -20,7 +20,7 @@ _EX_CONFIG = 78
 
 
 class IdentityInstrumentor(BaseInstrumentor):  # type: ignore[misc]
-    """`instrument()`, less the stock instrumentors: the launcher starts those itself."""
+    """Does what `instrument()` does, but leaves the stock instrumentors to the launcher."""
 
     def instrumentation_dependencies(self) -> Collection[str]:
         return ()
@@ -48,6 +48,6 @@ class IdentityInstrumentor(BaseInstrumentor):  # type: ignore[misc]
 
 
 def after_all_instrumentors() -> None:
-    """The launcher starts instrumentors in no fixed order, and one may have covered a wrapper."""
+    """Refresh our patches: the launcher's order varies, so an instrumentor may have hidden one."""
     if IdentityInstrumentor().is_instrumented_by_opentelemetry:
         patcher.refresh()

@@ -18,9 +18,9 @@ _NOT_ITS_HOST = "A request to %s gets no token for %s, because that is not one o
 
 
 class ExternalApi:
-    """Calls to `hosts` get the current user's token, which comes from `source`.
+    """An external API whose `hosts` are called with the current user's token from `source`.
 
-    The user needs the scopes in `requires`. Make one at start-up, and share it between all users.
+    The user must have the scopes in `requires`. Create one at start-up, and share it between users.
     """
 
     def __init__(
@@ -43,23 +43,23 @@ class ExternalApi:
         return f"<ExternalApi {self.name}>"
 
     def httpx_auth(self) -> Any:
-        """The `auth=` for a client of httpx or httpx2, sync or async."""
+        """Return the `auth=` value for an httpx or httpx2 client, sync or async."""
         from otel_identity.integrations.httpx.api_auth import auth_for
 
         return auth_for(self)
 
     def requests_auth(self) -> Any:
-        """The `auth=` for requests."""
+        """Return the `auth=` value for requests."""
         from otel_identity.integrations.requests_api_auth import ApiAuth
 
         return ApiAuth(self)
 
     async def token(self) -> str:
-        """The current user's token, for any other client. Raises ConnectionRequiredError."""
+        """Return the current user's token, for any other client. Raises ConnectionRequiredError."""
         return self._kept() or await self._fetched()
 
     def token_sync(self) -> str:
-        """`token`, for plain code."""
+        """Like `token`, but for sync code."""
         return self._kept() or self._fetched_sync()
 
     def _user(self) -> Identity:
@@ -93,7 +93,7 @@ class ExternalApi:
             self._supply().store.drop(key_of(user), fingerprint(rejected))
 
     def _give_up(self, rejected: str) -> None:
-        """The API has rejected a new token too. Raises ConnectionRequiredError."""
+        """Drop the token and raise ConnectionRequiredError: the API rejected a new one too."""
         self._drop(rejected)
         with self._audited():
             raise ConnectionRequiredError(self.name)

@@ -24,10 +24,10 @@ _HEADERS = [(b"cache-control", b"no-store")]
 
 
 class TokenBroker:
-    """An ASGI application, which `FromBroker` asks.
+    """An ASGI application that gives users' API tokens to the services that use `FromBroker`.
 
-    `callers` has, for each API's name, the services that may ask for it. That needs delegation.
-    `"*"` in place of a list allows whoever has our token for that user.
+    `callers` maps each API's name to the services that may ask for it, which requires delegation.
+    `"*"` in place of a list allows any caller that has our token for the user.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class TokenBroker:
                 f"{', '.join(self._apis)}."
             )
         self._policies = {name: _policy(services) for name, services in callers.items()}
-        # It refuses no one itself, so that each decision has an audit record that names the API.
+        # The middleware rejects no one, so that each decision's audit record can name the API.
         self._guard = AuthMiddleware(self._answer, require_auth=False, is_revoked=is_revoked)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -77,7 +77,7 @@ class TokenBroker:
         await send_json(scope, send, 200, {**body, "token_type": "Bearer"}, _HEADERS)
 
     def _allowed(self, name: str, user: Identity, scope: Scope) -> ExternalApi:
-        # A middleware around the broker may sign browsers in, which are no services.
+        # A middleware around the broker may also authenticate browsers, which are not services.
         request = Inbound.of(scope)
         is_a_service = request is not None and request.caller.verdict.sign_in is None
         if name not in self._apis:
@@ -95,7 +95,7 @@ def _policy(services: Iterable[str]) -> Policy:
 
 
 def _question(body: bytes | None) -> tuple[str, str | None] | None:
-    """The API's name, and the fingerprint of a token that it has rejected."""
+    """Parse a request into the API's name and the fingerprint of a rejected token, if any."""
     try:
         fields: Any = dict(json.loads(body or b""))
     except (ValueError, TypeError, RecursionError):

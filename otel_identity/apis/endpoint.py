@@ -18,7 +18,7 @@ _ERROR_CODE = re.compile(r"[a-z_]{1,40}")
 
 
 class Reply(NamedTuple):
-    """It keeps nothing of the body but what we understand, so no error can quote the rest."""
+    """The known fields of a reply. The rest of the body is dropped, so no error can quote it."""
 
     status: int
     token: ApiToken | None
@@ -37,9 +37,9 @@ class Endpoint:
         self._name = f"The {kind} at {host}:{port}"
 
     def post(self, make_request: Callable[[], tuple[bytes, Mapping[str, str]]]) -> Reply:
-        """`make_request` gives the body and the headers. Raises TokenSourceError."""
+        """POST the body and headers that `make_request` returns. Raises TokenSourceError."""
         deadline = time.monotonic() + self._timeout
-        # In a thread, because nothing can interrupt a look-up in DNS.
+        # Send from a thread, because a DNS look-up cannot be interrupted.
         sent = loops.in_thread(lambda: self._send(*make_request(), deadline))
         try:
             reply = sent.result(self._timeout)
@@ -56,11 +56,11 @@ class Endpoint:
             return TokenSourceError(f"{self._name} answered with no usable Bearer token.")
         said = f" {reply.error}" if reply.error else ""
         if 300 <= reply.status < 400:
-            said = ", and we follow no redirect. Check its URL; a mounted one ends in a slash"
+            said = ", and we follow no redirect. Check the URL; a mounted app's ends in a slash"
         return TokenSourceError(f"{self._name} answered HTTP {reply.status}{said}.")
 
     def _send(self, body: bytes, headers: Mapping[str, str], deadline: float) -> Reply | str:
-        """It returns what went wrong, as a traceback would hold the secrets."""
+        """Send the request. Return a failure as text, because a traceback would hold secrets."""
         request = urllib.request.Request(self.url, body, dict(headers))  # noqa: S310 - checked
         try:
             return _read(*documents.exchange(request, deadline))

@@ -12,7 +12,7 @@ from otel_identity.wire import refusals
 
 
 class FromBroker(BuiltInSource):
-    """Asks for the API that has the same name there. The broker must be a trusted host."""
+    """Gets tokens from a `TokenBroker`, by the API's name. The broker must be a trusted host."""
 
     def __init__(self, url: str, *, timeout: float = 15) -> None:
         self._endpoint = Endpoint("token broker", url, timeout)

@@ -71,10 +71,11 @@ class _Grant(BuiltInSource):
 
 
 class TokenExchange(_Grant):
-    """RFC 8693: trade the token that the user signed in with. Only the edge has that token.
+    """Exchanges the user's sign-in token for an API token (RFC 8693). It works only at the edge.
 
-    It is the JWT that a `JWTAuthenticator` accepted, unless `subject_token(identity)` gives it. At
-    an edge with several providers, `issuer` says whose tokens this endpoint may get.
+    The sign-in token is the JWT that a `JWTAuthenticator` accepted, unless you pass a function as
+    `subject_token(identity)`. If the edge accepts several providers, set `issuer` to the one whose
+    tokens may be sent to `token_url`.
     """
 
     def __init__(
@@ -128,10 +129,11 @@ class TokenExchange(_Grant):
 
 
 class JwtBearerGrant(_Grant):
-    """RFC 7523, section 2.1: sign an assertion that names the user. It works in jobs too.
+    """Gets an API token by signing an assertion that names the user (RFC 7523, section 2.1).
 
-    The key can speak for any user, so give it only to a `TokenBroker`. The assertion's `iss` is
-    `issuer`, its `aud` is `audience`, and its `sub` is the user's id or `subject(identity)`.
+    It works in jobs too. The key can act for any user, so give it only to a `TokenBroker`. The
+    assertion's `iss` is `issuer`, its `aud` is `audience`, and its `sub` is the user's id or
+    `subject(identity)`.
     """
 
     def __init__(
@@ -163,7 +165,7 @@ class JwtBearerGrant(_Grant):
         self._parties = {"iss": issuer, "aud": audience}
 
     def public_jwks(self) -> dict[str, Any]:
-        """The public key, for the provider's set-up."""
+        """Return the public key as a JWKS, to register with the provider."""
         return self._keyring.public_jwks()
 
     def _fetch_token(self, api: str, user: Identity, rejected: str | None) -> ApiToken | None:

@@ -4,7 +4,7 @@ from collections.abc import Container
 
 from otel_identity.apis.token import Secret, TokenSourceError
 
-LONGEST_KEPT_BODY = 4 * 1024 * 1024  # of a stream that we read first, to be able to send it again
+LONGEST_KEPT_BODY = 4 * 1024 * 1024  # how much of a streamed body we buffer for a retry
 
 
 def headers_with(token: str, given: Container[str]) -> list[tuple[str, str]]:

@@ -1,4 +1,4 @@
-"""One API's tokens, in memory. Calls that miss at once share one fetch."""
+"""An in-memory cache of one API's tokens. Concurrent misses share one fetch."""
 
 import threading
 import time
@@ -18,18 +18,18 @@ _UNKNOWN_LIFETIME, _LONGEST, _MARGIN = 300, 3600, 30
 class Kept(NamedTuple):
     token: str
     until: float  # Unix time; it may have passed, if the token is good for one call only
-    rejected: str | None = None  # with no token: the fingerprint of the one that got a 401
+    rejected: str | None = None  # if `token` is empty: the fingerprint of the one that got a 401
 
 
 class Fetch(Future[Kept | None]):
-    """Its result is None if it was given up, and a waiter should try again."""
+    """A token fetch in progress. A result of None means that it was abandoned: try again."""
 
-    thread: int | None = None  # whose event loop runs it, if one does
-    rejected: str | None = None  # what its source is told
+    thread: int | None = None  # the thread whose event loop runs the fetch, if any
+    rejected: str | None = None  # the fingerprint of a rejected token, passed to the source
 
 
 def key_of(user: Identity) -> Hashable:
-    """All that a source may decide by. A narrowed call must not get what a wider one was given."""
+    """The cache key: all that a source may use, so a narrowed call never gets a wider token."""
     return (
         user.tenant_id,
         user.user_id,
@@ -66,7 +66,7 @@ class Store:
         return kept if kept is not None and kept.token and time.time() < kept.until else None
 
     def drop(self, key: Hashable, rejected: str) -> None:
-        """By its fingerprint: another call may have fetched a new token since."""
+        """Drop the token only if its fingerprint matches: another call may have replaced it."""
         with self._lock:
             if (kept := self.get(key)) is None or fingerprint(kept.token) == rejected:
                 self._keep(key, Kept("", time.time() + _LONGEST, rejected))

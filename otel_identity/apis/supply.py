@@ -1,4 +1,4 @@
-"""Get a user's token from the store, or else from the source, for plain and for async code."""
+"""Get a user's token from the cache, or else from the source, in sync or async code."""
 
 import asyncio
 import inspect
@@ -17,7 +17,7 @@ from otel_identity.tokens import loops
 
 
 class BuiltInSource:
-    """One of ours. `_fetch_token` blocks, and runs as the user."""
+    """Base class of our token sources. `_fetch_token` blocks, and runs with the user bound."""
 
     def _fetch_token(self, api: str, user: Identity, rejected: str | None) -> ApiToken | None:
         raise NotImplementedError
@@ -29,7 +29,7 @@ _inside: ContextVar[tuple[Fetch, ...]] = ContextVar("otel_identity_fetches", def
 
 
 class Supply:
-    """`rejected` is the fingerprint of a token that the API has answered with 401."""
+    """Gets one API's tokens. `rejected` is the fingerprint of a token that got a 401."""
 
     def __init__(self, api: str, source: Source) -> None:
         self._api, self._source, self.store = api, source, Store()
@@ -59,7 +59,7 @@ class Supply:
                 fetch.thread, ask = threading.get_ident(), partial(self._ask, user, fetch.rejected)
                 with self._fetching(fetch, user) as done:
                     done(await (ask() if self._is_async else loops.call(ask)))
-            with suppress(Exception):  # Only some loops raise it here.
+            with suppress(Exception):  # Only some loops raise here; `_usable` always does.
                 await loops.wait_for(fetch)
             if kept := _usable(fetch, rejected):
                 return kept, is_ours
@@ -77,7 +77,7 @@ class Supply:
 
     @contextmanager
     def _fetching(self, fetch: Fetch, user: Identity) -> Iterator[Callable[[Any], None]]:
-        """However the block ends, those who wait for `fetch` learn of it."""
+        """Complete `fetch` however the block ends, so that its waiters always wake up."""
         outcomes: list[Kept | Exception | None] = [None]
         outer = _inside.get()
         _inside.set((*outer, fetch))
@@ -102,7 +102,7 @@ class Supply:
         return found
 
     def _checked(self, found: Any) -> Kept | Exception:
-        """It returns an error, whose traceback would otherwise hold what the source gave."""
+        """Validate a source's result. Errors are returned, as a traceback would hold the token."""
         if found is None:
             return ConnectionRequiredError(self._api)
         found = found if isinstance(found, ApiToken) else ApiToken(found)
@@ -112,7 +112,7 @@ class Supply:
 
 
 def _usable(fetch: Fetch, rejected: str | None) -> Kept | None:
-    """A fetch that began before the 401 may have brought the same token again."""
+    """Return the fetched token, or None if a fetch from before the 401 got the same one again."""
     kept = fetch.result()
     is_stale = kept and rejected and fetch.rejected != rejected == fingerprint(kept.token)
     return None if is_stale else kept

@@ -1,4 +1,4 @@
-"""What a source gives: a user's token for one API."""
+"""The token that a source returns, for one user and one API."""
 
 import hashlib
 import math
@@ -12,11 +12,11 @@ _SENDABLE = re.compile(r"[!-~]+")
 
 
 class TokenSourceError(RuntimeError):
-    """A source could not be asked, or its answer made no sense. It never quotes a token."""
+    """A token source failed or returned an invalid result. The message never quotes a token."""
 
 
 class Secret(str):
-    """Error trackers record the `repr` of every local variable."""
+    """A string with a hidden `repr`, because error trackers record every local variable's."""
 
     __slots__ = ()
 
@@ -26,7 +26,10 @@ class Secret(str):
 
 @dataclass(frozen=True)
 class ApiToken:
-    """`expires_at` is a Unix time or a `datetime`. With none, it is kept for five minutes."""
+    """A user's token for an API.
+
+    `expires_at` is a Unix time or a `datetime`. Without it, the token is cached for five minutes.
+    """
 
     token: str = field(repr=False)
     expires_at: float | datetime | None = None
@@ -47,5 +50,5 @@ def problem_with(found: ApiToken) -> str | None:
 
 
 def fingerprint(token: str) -> str:
-    """Names a token that an API has rejected, to a broker."""
+    """Return a hash that identifies a rejected token to a broker without revealing it."""
     return hashlib.sha256(token.encode()).hexdigest()

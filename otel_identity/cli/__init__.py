@@ -30,7 +30,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="otel-identity",
         description="Make keys, and make and check tokens. Keys come from the JWT_* variables.",
-        epilog="Exit codes: 0 done or accepted, 1 refused, 2 bad usage or settings, or unjudged.",
+        epilog="Exit codes: 0 done or accepted, 1 refused, 2 bad usage, bad settings or no "
+        "conclusive result.",
     )
     commands = parser.add_subparsers(required=True, metavar="command")
     for command in (keygen, token, inspecting, hashing, trace_url, service, doctor):

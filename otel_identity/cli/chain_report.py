@@ -1,4 +1,4 @@
-"""Judge a chain for `inspect`, and show it link by link."""
+"""Verify a chain for `inspect`, and show it link by link."""
 
 import json
 import time
@@ -20,7 +20,7 @@ _ONLY_THE_PROOF = (
 
 
 def judge(sent: Chained) -> int:
-    """As the service whose key is set, or with no key as whichever service the chain is for."""
+    """Verify the chain as the service whose key is set, or else as the chain's own receiver."""
     config = settings.current()
     own_keyring(config).require_keys()
     verifier = own_chain_verifier(config)
@@ -33,9 +33,10 @@ def judge(sent: Chained) -> int:
             print(_ONLY_THE_PROOF)
         elif name:
             print(
-                f"Judged as {name}. Unset OTEL_IDENTITY_SERVICE_KEY_FILE to judge as its receiver."
+                f"Checked as the service {name}. To check the chain as its own receiver would, "
+                "unset OTEL_IDENTITY_SERVICE_KEY_FILE."
             )
-        # The verifier checks the parts in order, and its fault begins with the name of one.
+        # The verifier checks the parts in order, and its error starts with the bad part's name.
         names = [f"{label} " for label, _ in _parts(sent)]
         failed = next((n for n, each in enumerate(names) if error.detail.startswith(each)), None)
         show(sent, good=failed or 0, failed=failed)
@@ -48,12 +49,12 @@ def judge(sent: Chained) -> int:
 
 
 def show(sent: Chained, *, good: int, failed: int | None = None) -> None:
-    """The first `good` parts were verified. With no signatures, the output is no credential."""
+    """Print each part's claims, but no signatures. The first `good` parts were verified."""
     for number, (label, text) in enumerate(_parts(sent)[: limits.CHAIN_LINKS + 2]):
         state = "verified" if number < good else "FAILS" if number == failed else "not verified"
         header, claims = pasted.unverified(text)
         claims.pop("par_hash", None)
-        # JSON escapes whatever a stranger's claims could do to a terminal.
+        # JSON escapes any terminal control characters in untrusted claims.
         print(f"{label}, {state}{_when(claims.get('exp'))}: ", end="")
         print(json.dumps(claims) if header else "not a JWT")
 

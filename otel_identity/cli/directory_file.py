@@ -1,4 +1,4 @@
-"""Read and rewrite the directory's file. Its rules are those of the parser that services use."""
+"""Read and rewrite the directory file, validating it with the parser that services use."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ Entry = dict[str, Any]
 
 
 def read(path: Path) -> dict[str, Any]:
-    """The whole document, so that members that we do not know are written back."""
+    """Return the whole document, so that unknown members are preserved on saving."""
     if not path.exists():
         raise ConfigurationError(
             f"There is no {path}. Name it with --directory, or start one with `service add`."

@@ -1,3 +1,3 @@
-"""What a script can tell from how the command ended."""
+"""The command's exit codes."""
 
 DONE, REFUSED, UNUSABLE = 0, 1, 2

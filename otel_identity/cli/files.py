@@ -13,7 +13,7 @@ _PATIENCE = 3
 
 
 def create(path: Path, text: str, mode: int) -> None:
-    """Never over an existing file, and private from its first byte."""
+    """Create a file that has `mode` from the start. Never overwrite an existing file."""
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
     try:
         _write(descriptor, text)
@@ -24,11 +24,11 @@ def create(path: Path, text: str, mode: int) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Callable[[str], None]]:
-    """Keeps other writers out for the block, and gives a function that replaces the file at once.
+    """Lock out other writers, and yield a function that replaces the file atomically.
 
     As in git, the lock is the file that the new version is written to.
     """
-    path = Path(os.path.realpath(path))  # A link stays a link.
+    path = Path(os.path.realpath(path))  # Replace a symlink's target, not the symlink.
     lock, is_ours = Path(f"{path}.lock"), True
 
     def replace(text: str) -> None:

@@ -1,4 +1,4 @@
-"""`hash`: what stands for a user in telemetry."""
+"""`hash`: print the hash that replaces a user's id in telemetry."""
 
 import argparse
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from otel_identity.identity import Identity
 
 
 def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
-    about = "print the user.hash that stands for a user under OTEL_IDENTITY_USER_HASH_KEY"
+    about = "print the user.hash that replaces a user's id, using OTEL_IDENTITY_USER_HASH_KEY"
     hashing = add_parser("hash", help=about, description=about)
     hashing.add_argument("user")
     hashing.set_defaults(run=_hash)

@@ -28,8 +28,8 @@ _CANNOT_JUDGE = (
 def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     about = "read a token or a whole header from stdin, and say why it is accepted or refused"
     inspect = add_parser("inspect", help=about, description=about)
-    inspect.add_argument("--issuer", metavar="URL", help="judge a token of this provider")
-    inspect.add_argument("--allow-id-tokens", action="store_true", help="as in from_issuer")
+    inspect.add_argument("--issuer", metavar="URL", help="verify a token from this provider")
+    inspect.add_argument("--allow-id-tokens", action="store_true", help="accept ID tokens too")
     inspect.add_argument("--audience", action="append", help="your API's name; may be repeated")
     inspect.add_argument("--jwks-url", metavar="URL", help="default: found by discovery")
     inspect.set_defaults(run=_inspect)
@@ -47,9 +47,9 @@ def _inspect(options: argparse.Namespace) -> int:
     if not provider and settings.current().delegation is not None:
         return chain_report.judge(sent)
     if not provider and needs_chain(sent.token):
-        print("cannot judge: this token counts only with its chain.")
+        print("cannot judge: this token is valid only with its chain.")
         status = exit_codes.UNUSABLE
-    else:  # As a service without delegation does.
+    else:  # Check the token alone, as a service without delegation does.
         status = _judge(sent.token, provider, in_baggage=in_baggage)
     if not provider:
         print("To check the chain, set OTEL_IDENTITY_SERVICES to the directory.")
@@ -100,7 +100,7 @@ def _provider(options: argparse.Namespace) -> JWTAuthenticator | None:
     if not (options.issuer or options.audience or options.jwks_url):
         return None
     if not (options.issuer and options.audience):
-        raise ConfigurationError("To judge a provider's token, give --issuer and --audience.")
+        raise ConfigurationError("To verify a provider's token, give --issuer and --audience.")
     return JWTAuthenticator.from_issuer(
         options.issuer,
         audience=options.audience,
@@ -115,6 +115,6 @@ def _providers_claims(provider: JWTAuthenticator, token: str) -> dict[str, Any]:
 
 
 def _is_a_providers(claims: dict[str, Any], error: Exception) -> bool:
-    """It names another issuer, and our keys have nothing to say about it."""
+    """Whether the token names another issuer and was not signed by any of our keys."""
     is_foreign = claims.get("iss") not in (None, settings.current().issuer)
     return is_foreign and (not isinstance(error, TokenError) or error.reason in NOT_BY_OUR_KEYS)

@@ -15,7 +15,7 @@ _BEARER = re.compile(r"\bbearer +(\S+)", re.IGNORECASE)
 
 
 def find(data: bytes, *, bearer_first: bool) -> tuple[Credential, bool]:
-    """The token, and whether it was in baggage. As at a server, that wins over a Bearer one."""
+    """Return the token and whether it was in baggage, which by default wins over a Bearer token."""
     text = key_text.trim(key_text.decode(data) or data.decode("latin-1")).replace("\r", "")
     bearer = _BEARER.search(text)
     if bearer and bearer_first:

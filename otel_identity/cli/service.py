@@ -1,4 +1,4 @@
-"""`service add`, `list` and `remove`: keep the directory for delegation."""
+"""`service add`, `list` and `remove`: manage the directory of services for delegation."""
 
 import argparse
 import json
@@ -20,11 +20,11 @@ _GRANTS = ("hosts", "urls", "commands", "jobs")
 
 
 def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
-    service = add_parser("service", help="keep the directory of services, for delegation")
+    service = add_parser("service", help="manage the directory of services, for delegation")
     actions = service.add_subparsers(required=True, metavar="action")
 
-    about = "make a key for a service, and list it"
-    rotation = "A listed name with --out is a rotation: it keeps what you do not give again."
+    about = "make a key for a service, and add it to the directory"
+    rotation = "To rotate a key, repeat the name with --out. Options that you omit are kept."
     add = actions.add_parser("add", help=about, description=about, epilog=rotation)
     add.add_argument("name", type=_name)
     add.add_argument("--host", action="append", help="host, host:port or *.suffix; may be repeated")
@@ -66,7 +66,8 @@ def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
 def _name(text: str) -> str:
     if not NAME.fullmatch(text):
         raise argparse.ArgumentTypeError(
-            "use up to 63 letters, digits, dots, dashes and underscores, from a letter or digit"
+            "use up to 63 letters, digits, dots, dashes and underscores, starting with a letter "
+            "or digit"
         )
     return text
 
@@ -146,7 +147,7 @@ def _remove(options: argparse.Namespace) -> None:
 
 
 def _kid(path: Path, entry: Entry) -> str:
-    """A key that another tool listed may have none, and then goes by its thumbprint."""
+    """Return the entry's `kid`, or its thumbprint if another tool listed it without one."""
     kid = entry.get("kid")
     if isinstance(kid, str) and kid and kid.isprintable():
         return kid

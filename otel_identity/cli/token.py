@@ -22,8 +22,10 @@ def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     token.add_argument("--scope", action="append", default=[], help="may be repeated")
     token.add_argument("--role", action="append", default=[], help="may be repeated")
     token.add_argument("--tenant")
-    token.add_argument("--acting-user", metavar="USER", help="the member of staff who acts as USER")
-    token.add_argument("--auth-time", type=int, metavar="UNIX_TIME", help="when they signed in")
+    token.add_argument(
+        "--acting-user", metavar="USER", help="staff member who is acting as the user"
+    )
+    token.add_argument("--auth-time", type=int, metavar="UNIX_TIME", help="when the user signed in")
     token.add_argument("--expires-in", type=int, default=3600, metavar="SECONDS")
     token.add_argument("--header", action="store_true", help="print a whole baggage header")
     token.add_argument(

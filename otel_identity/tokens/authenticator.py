@@ -1,4 +1,4 @@
-"""What turns an outside credential into an identity, and how we call it."""
+"""The `Authenticator` protocol, which turns an outside credential into an identity."""
 
 from collections.abc import Awaitable, Mapping
 from contextvars import ContextVar
@@ -9,8 +9,8 @@ from otel_identity.errors import Reason, TokenError
 from otel_identity.identity import UNSIGNED_SESSION_ID, Identity
 from otel_identity.tokens import credential_headers, waiting
 
-# `authenticate` can only return None, so ours leave the reason here. That still works when the
-# application subclasses one, or wraps several in its own.
+# `authenticate` reports failure only as None, so our authenticators record the reason here. That
+# still works when the application subclasses one, or wraps several in its own.
 _refusals: ContextVar[list[TokenError] | None] = ContextVar("otel_identity_refusals", default=None)
 
 
@@ -19,10 +19,10 @@ class Authenticator(Protocol):
     def authenticate(
         self, headers: Mapping[str, str]
     ) -> Identity | Awaitable[Identity | None] | None:
-        """The caller, or None. Header names are lower-case. It never raises, and may be async."""
+        """Return the caller, or None. Header names are lower-case. May be async; must not raise."""
 
     def security_schemes(self) -> Mapping[str, Any]:
-        """The A2A security schemes by name, for the agent card."""
+        """Return the A2A security schemes by name, for the agent card."""
 
 
 def bearer_schemes() -> dict[str, Any]:
@@ -43,7 +43,7 @@ def note_refusal(error: TokenError) -> None:
 
 
 async def run(authenticator: Authenticator, headers: Mapping[str, str]) -> Identity | None:
-    """The caller, or None if no credential was sent. Raises TokenError for a bad one."""
+    """Return the caller, or None if no credential was sent. Raises TokenError for a bad one."""
     refusals: list[TokenError] = []
     reset = _refusals.set(refusals)
     try:
@@ -51,7 +51,7 @@ async def run(authenticator: Authenticator, headers: Mapping[str, str]) -> Ident
     except waiting.CannotWaitError:
         raise
     except Exception as error:
-        # Its message may quote the credential.
+        # Log only the exception's type, because its message may quote the credential.
         notices.warn("authenticator", "The authenticator raised %s.", type(error).__name__)
         raise TokenError(Reason.INVALID_CREDENTIAL, "the authenticator raised") from None
     finally:

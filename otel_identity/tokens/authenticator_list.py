@@ -1,4 +1,4 @@
-"""Several authenticators at one edge. A single one is a list of one."""
+"""Try several authenticators in turn. A single authenticator is treated as a list of one."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -14,7 +14,7 @@ from otel_identity.tokens.verifying import unverified_issuer
 
 OneOrMore: TypeAlias = Authenticator | Sequence[Authenticator]
 
-# These say no more than "it is not mine", so another authenticator's reason is the better one.
+# These reasons mean only "not my credential", so prefer another authenticator's reason.
 _VAGUE = (Reason.WRONG_ISSUER, Reason.INVALID_CREDENTIAL, Reason.MALFORMED)
 _SAME_PREFIX = (
     "The issuers %s and %s have the same id_prefix, so a user of one could have the id of a user "
@@ -42,7 +42,7 @@ def checked(given: OneOrMore | None) -> tuple[Authenticator, ...]:
 
 
 async def identify(members: Sequence[Authenticator], headers: Mapping[str, str]) -> Identity | None:
-    """The first identity that one of them gives. Raises TokenError if they only refuse."""
+    """Return the first identity found. If there is none, raise the best TokenError, if any."""
     if len(members) == 1:
         return await authenticator.run(members[0], headers)
     owners, refusals = _owners(members, headers), []
@@ -53,7 +53,7 @@ async def identify(members: Sequence[Authenticator], headers: Mapping[str, str])
             if identity := await authenticator.run(member, shown):
                 return identity
         except KeysPendingError:
-            raise  # Or the answer would depend on how fast the keys come.
+            raise  # Otherwise the result would depend on how fast the keys arrive.
         except TokenError as error:
             refusals.append(error)
     if refusals:
@@ -62,7 +62,7 @@ async def identify(members: Sequence[Authenticator], headers: Mapping[str, str])
 
 
 def security_schemes(members: Sequence[Authenticator]) -> dict[str, Any]:
-    """Where two give one name to different schemes, the later gets a number."""
+    """Merge the schemes. If two different ones share a name, the later gets a numeric suffix."""
     merged: dict[str, Any] = {}
     for number, member in enumerate(members, 1):
         for name, scheme in member.security_schemes().items():
@@ -73,7 +73,7 @@ def security_schemes(members: Sequence[Authenticator]) -> dict[str, Any]:
 def _owners(
     members: Sequence[Authenticator], headers: Mapping[str, str]
 ) -> dict[str, list[Authenticator]]:
-    """For each header whose JWT names an issuer of the list, the only ones that may see it."""
+    """Map each header whose JWT names a known issuer to the authenticators that may see it."""
     owners = {}
     for name in credential_headers.names:
         if token := credential_headers.token_in(headers, name):

@@ -16,12 +16,12 @@ _NOT_HELD: tuple[object, ...] = (None, False, "", "false", "False", [])
 
 @dataclass(frozen=True, kw_only=True)
 class ClaimMapping:
-    """Which claim holds what. Dots in a name lead into objects, as in `realm_access.roles`.
+    """Names the claim for each part of an `Identity`. Use dots to nest: `realm_access.roles`.
 
-    A name that has dots of its own, such as `https://example.com/roles`, is tried whole first.
-    Scopes come from `scope`, or else `scp`. A `session_claim` or `roles_claim` of None is not read.
-    `id_prefix` goes before each user id, to keep two issuers' users apart.
-    With a `tenant_claim`, a token must name exactly one tenant there.
+    A name that contains dots, such as `https://example.com/roles`, is first tried as a whole.
+    Scopes come from `scope`, or else `scp`. Set `session_claim` or `roles_claim` to None to ignore
+    that claim. `id_prefix` goes before each user id, to keep two issuers' users apart. If
+    `tenant_claim` is set, that claim must name exactly one tenant.
     """
 
     id_claim: str = "sub"
@@ -44,9 +44,9 @@ class ClaimMapping:
             raise ConfigurationError(f"attrs_claims cannot name {RESERVED_ATTR}.")
 
     def to_identity(self, claims: Mapping[str, Any]) -> Identity:
-        """For claims that are verified already. Raises ValueError if they name no user."""
+        """Build an identity from verified claims. Raises ValueError if they name no user."""
         if kinds.is_bound(claims):
-            raise IdentityError("it counts only with its chain")
+            raise IdentityError("it is valid only with its chain")
         user_id = _text(claims, self.id_claim)
         if not user_id:
             raise IdentityError(f"it has no {self.id_claim}")
@@ -70,14 +70,14 @@ class ClaimMapping:
                 f"{error} ClaimMapping(roles_claim=) can name a shorter list, or None for no "
                 "roles, and attrs_claims fewer claims"
             ) from None
-        # Without its tenant, our own token's user would be one owner in all their tenants.
+        # Dropping the tenant from our own token would merge the user's data across tenants.
         if find(claims, f"attrs.{RESERVED_ATTR}.tenant_id") not in (None, identity.tenant_id):
             raise IdentityError(
                 "it is our own token with a tenant, which a claim mapping would drop; send it in "
                 "baggage, or use JWTAuthenticator() with no key and no mapping"
             )
         if is_time(auth_time := claims.get("auth_time")):
-            with suppress(IdentityTooLargeError):  # It was not asked for, so it gives way.
+            with suppress(IdentityTooLargeError):  # auth_time is optional, so omit it if too large.
                 return dataclasses.replace(identity, auth_time=auth_time)
         return identity
 
@@ -93,8 +93,8 @@ class ClaimMapping:
             raise IdentityError(f"it has no {name}")
         return tenant
 
-    # A claim that we read only by default may mean something else to this provider. So its shape
-    # refuses the user only where the application has named it.
+    # A claim that we read by default may mean something else to this provider. So an unexpected
+    # shape rejects the token only if the application named that claim explicitly.
 
     def _session(self, claims: Mapping[str, Any]) -> str:
         if self.session_claim != ClaimMapping.session_claim:
@@ -107,7 +107,7 @@ class ClaimMapping:
     def _roles(self, claims: Mapping[str, Any]) -> list[str]:
         value = find(claims, self.roles_claim)
         if isinstance(value, Mapping) and not isinstance(value.get("value"), str):
-            # Zitadel's. `{"admin": false}` grants nothing.
+            # Zitadel sends roles as an object's keys. `{"admin": false}` grants nothing.
             return _strings([name for name, held in value.items() if held not in _NOT_HELD])
         # RFC 9068 takes its roles from SCIM, where each is an object.
         names = [each.get("value") if isinstance(each, Mapping) else each for each in _list(value)]

@@ -11,12 +11,12 @@ _NOT_FOR_A_JWT = ("baggage", "cookie", "host", "x-session-id")
 _BEARER = re.compile(r"\s*bearer +([!-~]+)\s*", re.IGNORECASE | re.ASCII)
 _BARE = re.compile(r"\s*([!-~]+)\s*", re.ASCII)
 
-# In lower case. It is replaced and never changed, so readers need no lock.
+# Lower-case header names. The tuple is replaced, never mutated, so readers need no lock.
 names: tuple[str, ...] = (AUTHORIZATION,)
 
 
 def add(header: str) -> str:
-    """Its name in lower case. From now on it is hidden wherever `Authorization` is."""
+    """Register a header to be hidden wherever `Authorization` is. Return its lower-case name."""
     global names
     if (
         not (isinstance(header, str) and _NAME.fullmatch(header))
@@ -32,7 +32,7 @@ def add(header: str) -> str:
 
 
 def token_in(headers: Mapping[str, str], name: str = AUTHORIZATION) -> str | None:
-    """In `Authorization` it must follow `Bearer`, and elsewhere it may."""
+    """Return a header's token. `Bearer` is required in `Authorization`, and optional elsewhere."""
     if not isinstance(value := headers.get(name), str):
         return None
     match = _BEARER.fullmatch(value) or (name != AUTHORIZATION and _BARE.fullmatch(value))

@@ -1,4 +1,4 @@
-"""Our own HTTP requests, such as for a provider's keys, within a deadline and a size."""
+"""The library's own HTTP requests, such as for a provider's keys, with time and size limits."""
 
 import http.client
 import json
@@ -17,7 +17,7 @@ from otel_identity import limits, settings
 from otel_identity.tokens import entra
 
 T = TypeVar("T")
-# The outbound guard gives a request with this User-Agent no credential of a user's.
+# The outbound guard never adds a user's credential to a request with this User-Agent.
 OUR_AGENT = "otel-identity"
 # Our own requests pass the outbound guard too, which must not make them wait for a download.
 in_a_download = ContextVar("otel_identity_download", default=False)
@@ -35,7 +35,7 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 
 class _Connections(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
-    """Keeps its sockets. Their time-out is for one read, and a server may drip bytes for ever."""
+    """Tracks sockets to close at the deadline. A socket time-out covers only a single read."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -50,7 +50,8 @@ class _Connections(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
 
             def connect_and_keep() -> None:
                 connect()
-                self._sockets.append(connection.sock)  # The connection lets go of it for the body.
+                # The connection drops it before the body is read.
+                self._sockets.append(connection.sock)
                 if self.were_cut:
                     self.cut()
 
@@ -69,7 +70,7 @@ class _Connections(urllib.request.HTTPHandler, urllib.request.HTTPSHandler):
 
 
 def download(url: str, deadline: float) -> bytes:
-    """`deadline` is by `time.monotonic`."""
+    """GET the URL and return the body. `deadline` is a `time.monotonic` value."""
     request = urllib.request.Request(  # noqa: S310 - callers allow only http and https
         url, headers={"Accept": "application/json", "User-Agent": OUR_AGENT}
     )
@@ -77,7 +78,7 @@ def download(url: str, deadline: float) -> bytes:
 
 
 def exchange(request: urllib.request.Request, deadline: float) -> tuple[int, str, bytes]:
-    """The status, `WWW-Authenticate` and the body of the reply, whatever its status."""
+    """Send the request, and return the status, `WWW-Authenticate` and body, even for an error."""
 
     def send(opener: urllib.request.OpenerDirector, timeout: float) -> tuple[int, str, bytes]:
         try:
@@ -138,7 +139,7 @@ def discover_jwks_url(issuer: str, deadline: float) -> str:
 
 
 def _metadata(issuer: str, deadline: float) -> bytes:
-    """OpenID Connect's document, or else RFC 8414's, which a plain OAuth server has."""
+    """Fetch the OpenID Connect metadata, or on a 404 the RFC 8414 metadata of an OAuth server."""
     parts = urlsplit(issuer.rstrip("/"))
     try:
         return download(f"{parts.geturl()}/.well-known/openid-configuration", deadline)

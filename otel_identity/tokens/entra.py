@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from otel_identity.errors import ConfigurationError
 
 PLACEHOLDER = "{tenantid}"
-# Another provider's realm may be named `common`, but has no such version after it.
+# Other providers may have a realm named `common`, but `/v2.0` does not follow it.
 _FOR_MANY = re.compile(r"(https?://[^/]+/)(?:organizations|common)(/v2\.0)")
 _GUID = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
 
 
 class _AnyTenant(list[str]):
-    """It holds the template. PyJWT wants a list of issuers, and only asks what is in it."""
+    """A list of one template that matches any tenant's issuer. PyJWT only tests it with `in`."""
 
     def __contains__(self, issuer: object) -> bool:
         pattern = _GUID.join(map(re.escape, self[0].split(PLACEHOLDER)))
@@ -20,7 +20,7 @@ class _AnyTenant(list[str]):
 
 
 def template_of(issuer: str) -> str | None:
-    """What such an issuer's discovery document calls it. None for any other issuer."""
+    """Return the `{tenantid}` template of a multi-tenant Entra issuer, or None for any other."""
     match = _FOR_MANY.fullmatch(issuer)
     return f"{match[1]}{PLACEHOLDER}{match[2]}" if match else None
 

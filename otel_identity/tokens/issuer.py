@@ -14,7 +14,7 @@ from otel_identity.tokens.kinds import Claims
 
 _GOOGLE = "https://accounts.google.com"
 _ID_TOKENS_ONLY = ("accounts.google.com", "securetoken.google.com")
-# Keycloak spells the grant in the `jti`, which is all that a lightweight token has to go by.
+# Keycloak encodes the grant type in the `jti`, and a lightweight token has no other sign of it.
 _KEYCLOAK_CLIENT_CREDENTIALS = re.compile(r"[a-z]{4}cc:")
 _LIGHTWEIGHT = "for a lightweight token, set that mapper's lightweight.claim"
 
@@ -44,7 +44,7 @@ class Issuer:
         if not isinstance(allow_id_tokens, bool):
             raise ConfigurationError("allow_id_tokens must be True or False.")
         self.url, self._audience, self._allow_id_tokens = url, audience, allow_id_tokens
-        # Google writes its `iss` in both ways.
+        # Google writes its `iss` both with and without the scheme.
         self.names = [url, "accounts.google.com"] if url == _GOOGLE else [url]
         self._template = entra.template_of(url)
         if self._template:
@@ -69,7 +69,7 @@ class Issuer:
             )
 
     def to_identity(self, claims: Claims, mapping: ClaimMapping) -> Identity:
-        """Each provider's own claims stand in for those that a mapping reads by default."""
+        """Map claims to an identity, reading each provider's own claims for the default ones."""
         if mapping.id_claim == "sub" and "sub" not in claims:
             raise IdentityError(
                 "it has no sub. Name another claim in ClaimMapping(id_claim=). In Keycloak, give "
@@ -87,7 +87,7 @@ class Issuer:
         return identity
 
     def with_stable_session(self, identity: Identity) -> Identity:
-        """A service has one session for all its tokens, and a person has one for each token."""
+        """Derive a session id: one for all of a service's tokens, or one for each of a user's."""
         until = identity.expires_at if identity.type == "user" else None
         tenant = [identity.tenant_id] if identity.tenant_id else []
         session_id = digest([self.url, identity.user_id, until, *tenant])[:16]
@@ -102,7 +102,7 @@ def _first(claims: Claims, *names: str) -> object:
 
 
 def _is_service(claims: Claims) -> bool:
-    """Never by a name, such as Keycloak's `service-account-…`, which a person could choose."""
+    """Whether this is a service's token. Names like `service-account-…` can be faked."""
     subject = claims.get("sub") or object()
     return bool(
         _KEYCLOAK_CLIENT_CREDENTIALS.match(str(claims.get("jti")))

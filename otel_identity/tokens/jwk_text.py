@@ -10,7 +10,7 @@ from typing import Any
 from otel_identity.errors import ConfigurationError
 from otel_identity.tokens import key_text
 
-# Generous on purpose: public keys that we took for a shared secret would let anyone sign.
+# Deliberately broad: a public key mistaken for a shared secret would let anyone sign.
 _LOOKS_LIKE_JWK = re.compile(
     r"""\bkty\W{1,16}(RSA|EC|OKP|oct)\b|["'](kty|keys|jwks_uri|crv|x5c)\\*["']\s*:"""
     r"""|["']n\\*["']\s*:\s*\\*["'][\w-]{16}"""
@@ -24,7 +24,7 @@ def has_key_of_a_pair(text: str) -> bool:
 
 
 def entries(name: str, text: str) -> list[dict[str, Any]] | None:
-    """The JWK, or those of a JWKS or a list. None if `text` is something else."""
+    """Return the JWKs in a single JWK, a JWKS or a list, or None if `text` is none of those."""
     if not _LOOKS_LIKE_JWK.search(text):
         return None
     value: Any = text
@@ -52,7 +52,7 @@ def _parse(text: str) -> Any:
     for each in (text.strip(key_text.BLANK), trimmed, key_text.unescape(trimmed)):
         with suppress(ValueError, RecursionError):
             return json.loads(each)
-    # What Python prints for a dict. It also allows a comma after the last entry.
+    # Accept the repr of a Python dict, which also allows a trailing comma.
     with (
         suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError),
         warnings.catch_warnings(action="ignore"),

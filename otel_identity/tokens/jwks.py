@@ -1,4 +1,4 @@
-"""A remote key set: one fetch at a time, in a thread, with the last good keys kept."""
+"""A cached remote JWKS. A thread fetches it, and a failed fetch keeps the last good keys."""
 
 import contextvars
 import json
@@ -26,14 +26,14 @@ from otel_identity.tokens.keys import (
     usable_algorithms,
 )
 
-# After a fetch that failed, or did not bring the key asked for, none starts for this long.
+# Seconds to wait before fetching again, after a fetch failed or lacked the requested key.
 COOLDOWN = 10.0
-# Imports and loading certificates take their time, however short the time-out is.
+# Extra time for imports and for loading certificates, which the time-out does not cover.
 _SET_UP = 2.0
 
 
 class KeysPendingError(TokenError):
-    """The key may be on its way. An event loop must not wait here; see `waiting.settle`."""
+    """The JWKS is being fetched, and an event loop must not block on it. See `waiting.settle`."""
 
     def __init__(self, fetch: Future[None]) -> None:
         super().__init__(Reason.UNKNOWN_KEY, "the JWKS is still being fetched")
@@ -53,7 +53,7 @@ class RemoteKeys:
         forks.in_child_of(self, RemoteKeys._start_afresh)
 
     def _start_afresh(self) -> None:
-        """A fork copies a fetch but not its thread. Nor is the parent's failure the child's."""
+        """Reset the fetch state. A forked child has no fetch thread, and should retry at once."""
         self._quiet_until = self._failed_at = -math.inf
         self._fetch: Future[None] | None = None
         self._lock = threading.Lock()
@@ -63,7 +63,7 @@ class RemoteKeys:
         return key in self._usable()
 
     def find(self, algorithm: str, kid: str | None, *, may_fetch: bool = True) -> list[Key]:
-        """The keys that fit a token's header. If there are none, fetch again and look again."""
+        """Return the keys that match a token's header. If none does, refetch and look again."""
         as_of = self._fetched_at
         if found := _matching(self._usable(), algorithm, kid):
             return found
@@ -85,9 +85,9 @@ class RemoteKeys:
     def refresh(
         self, as_of: float = -math.inf, wanted: tuple[str, str | None] | None = None
     ) -> Future[None] | None:
-        """Start a fetch or join the one under way.
+        """Start a fetch, or return the one in progress.
 
-        None while cooling down, or if a fetch has ended since the caller looked, `as_of`.
+        Returns None during the cool-down, or if the keys were updated after the caller saw `as_of`.
         """
         if self._pid != os.getpid():  # A server that forks in C may run no hooks.
             self._start_afresh()
@@ -96,7 +96,7 @@ class RemoteKeys:
             if self._fetch is None and due:
                 fetch = self._fetch = Future()
                 fetch.set_running_or_notify_cancel()  # So that one waiter cannot cancel it for all.
-                # Nothing can interrupt a DNS look-up, so those who wait have their own timer.
+                # A DNS look-up cannot be interrupted, so a separate timer releases the waiters.
                 timer = threading.Timer(
                     self._settings.jwks_timeout, self._finish, (fetch, None, "it timed out")
                 )
@@ -147,7 +147,7 @@ class RemoteKeys:
             now = time.monotonic()
             if keys:
                 self._keys, self._held = keys, frozenset(keys.values())
-                self._fetched_at = now  # Last, as readers take no lock and read it first.
+                self._fetched_at = now  # Set last: lock-free readers check it first.
             if missed or not keys:
                 # With no keys at all every request fails, so try again sooner.
                 self._quiet_until = now + (COOLDOWN if self._held else min(COOLDOWN, 1))
@@ -169,7 +169,7 @@ class RemoteKeys:
             # Providers also publish encryption keys, and kinds that we do not know.
             with suppress(jwt.PyJWTError, ValueError, TypeError, KeyError, AttributeError):
                 for key in self._signature_keys(entry):
-                    # An unchanged key stays the same object, so tokens it verified stay memoised.
+                    # Reuse an unchanged key's object, so the tokens that it verified stay cached.
                     name = f"{key.algorithm} {json.dumps(entry, sort_keys=True)}"
                     keys[name] = self._keys.get(name, key)
         if not keys:

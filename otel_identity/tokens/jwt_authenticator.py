@@ -22,10 +22,10 @@ _ONLY_IN_OUR_TOKEN = ("type", "attrs", "tenant_id", "acting_user_id", "auth_time
 class JWTAuthenticator:
     """Verifies `Authorization: Bearer <jwt>`, and maps its claims to an `Identity`.
 
-    The key is `key_file`, or else `key`; `jwks_url` may stand beside or in place of either. With
-    none of the three it uses the `JWT_*` variables. A token that has an `aud` is refused unless
-    `audience` names it. `require_claims` is a list of names, or a mapping of names to values.
-    `header` names another header to read the JWT from, as a sign-in proxy sends it.
+    The key comes from `key_file`, or else `key`. `jwks_url` can be used with or instead of either.
+    If none of the three is given, the `JWT_*` variables are used. A token that has an `aud` is
+    rejected unless `audience` names it. `require_claims` is a list of names, or a mapping of names
+    to values. `header` names another header to read the JWT from, such as a sign-in proxy's.
     """
 
     _issuer: Issuer | None = None
@@ -82,11 +82,12 @@ class JWTAuthenticator:
         allow_id_tokens: bool = False,
         tenants: str | Iterable[str] | None = None,
     ) -> Self:
-        """Accepts this provider's access tokens for `audience`, and none of its other tokens.
+        """Build an authenticator that accepts only this provider's access tokens for `audience`.
 
-        Discovery finds the keys, in the background, unless `jwks_url` says where they are.
-        `allow_id_tokens` is for a provider whose access tokens cannot be told from its ID tokens.
-        `tenants` is for Entra's `organizations` and `common`: those that may sign in, or `"*"`.
+        The keys are found by discovery, in the background, unless you pass `jwks_url`. Set
+        `allow_id_tokens` if the provider's access tokens look the same as its ID tokens. With
+        Entra's `organizations` or `common` issuer, `tenants` lists the tenants that may sign in, or
+        is `"*"` for all.
         """
         self = cls.__new__(cls)
         self._audience = _as_list(audience or ())
@@ -102,14 +103,14 @@ class JWTAuthenticator:
             settings.current(),
             issuer=self._issuers,
             audience=None,
-            check_audience=False,  # `Issuer.check` does, as not every provider writes an `aud`.
+            check_audience=False,  # `Issuer.check` checks it, as some providers omit `aud`.
             most_bytes=limits.PROVIDER_TOKEN_BYTES,
             check=self._issuer.check,
         )
         return self
 
     def authenticate(self, headers: Mapping[str, str]) -> Identity | None:
-        """The caller, or None. Header names are lower-case.
+        """Return the caller, or None. Header names are lower-case.
 
         On an event loop it never waits for a JWKS; AuthMiddleware waits for it and calls again.
         From your own async code, call it through `asyncio.to_thread`.

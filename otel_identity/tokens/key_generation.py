@@ -15,7 +15,7 @@ PAIRS: dict[str, Callable[[], Any]] = {
 
 
 def new_secret() -> str:
-    """64 characters, which is long enough for every HMAC algorithm."""
+    """Return a secret of 64 characters, which is long enough for every HMAC algorithm."""
     return secrets.token_hex(32)
 
 

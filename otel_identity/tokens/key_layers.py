@@ -1,4 +1,4 @@
-"""Take off the encodings that were put around a key setting's value.
+"""Decode a key setting's value, which may be wrapped in several encodings.
 
 Each store on the way may add one, as Kubernetes does with base64. A value can be valid in several
 encodings, so we try them all, and the caller decides what each result is.
@@ -34,7 +34,7 @@ class Layer(NamedTuple):
 
 
 def layers(data: str | bytes, *, also_parts: bool = False) -> Iterator[Layer]:
-    """`data` itself, and then all that it decodes to, with the fewest steps first.
+    """Yield `data` and then everything that it decodes to, with the fewest steps first.
 
     `also_parts` decodes each long word too, to find a key that has other text around it.
     """
@@ -53,7 +53,7 @@ def layers(data: str | bytes, *, also_parts: bool = False) -> Iterator[Layer]:
 
 
 def _layer(data: str | bytes) -> Layer:
-    """Key material is ASCII, so the code page of a `kid` beside it does not matter."""
+    """Pair the bytes with their text. Keys are ASCII, so a wrong code page does no harm."""
     if isinstance(data, str):
         return Layer(data.encode("utf-8", "replace"), data.replace("\0", ""))
     return Layer(data, key_text.decode(data) or data.replace(b"\0", b"").decode("latin-1"))
@@ -70,7 +70,7 @@ def _decodings(layer: Layer) -> Iterator[str | bytes]:
 
 
 def _from_base64(text: str) -> bytes:
-    """In either alphabet, with or without padding, and even if it was cut short."""
+    """Decode either base64 alphabet, with or without padding, even if the text is truncated."""
     digits = _BLANKS.sub("", text).rstrip("=").replace("-", "+").replace("_", "/")
     digits = digits[:-1] if len(digits) % 4 == 1 else digits
     return base64.b64decode(digits + "=" * (-len(digits) % 4), validate=True)
@@ -94,7 +94,7 @@ def _from_ascii85(text: str) -> bytes:
 
 
 def _from_escapes(text: str) -> bytes:
-    """As in a JSON string, or as Python prints bytes."""
+    """Decode the backslash escapes of a JSON string or a Python bytes literal."""
 
     def character(match: re.Match[str]) -> str:
         return _ESCAPED.get(match[2], match[2]) if match[2] else chr(int(match[1], 16))
@@ -104,7 +104,7 @@ def _from_escapes(text: str) -> bytes:
 
 
 def _from_numbers(text: str) -> bytes:
-    """A list of bytes. Java's have a sign."""
+    """Decode a list of byte values, which are signed if Java printed them."""
     if not _NUMBERS.fullmatch(text):
         raise ValueError
     return bytes(int(each) % 256 for each in text[1:-1].split(","))

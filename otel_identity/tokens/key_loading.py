@@ -36,7 +36,7 @@ _JWK_READERS: dict[str, Callable[[dict[str, Any]], Any]] = {
 
 
 def load(source: KeySource, data: str | bytes, allowed: Sequence[str]) -> list[Key]:
-    """The keys in `data`, once for each allowed algorithm of their kind."""
+    """Return the keys in `data`, with one `Key` for each allowed algorithm of the key's type."""
     name, errors = source.name, []
     for layer in key_layers.layers(data):
         try:
@@ -59,7 +59,7 @@ def load(source: KeySource, data: str | bytes, allowed: Sequence[str]) -> list[K
 
 
 def _jwk_set(source: KeySource, entries: list[dict[str, Any]], allowed: Sequence[str]) -> list[Key]:
-    """A provider's set may have keys that we cannot use. One that we can is enough."""
+    """Load the usable keys of a JWKS, skipping the rest. Raises if there is none."""
     if any(map(is_a_services, entries)):
         raise ConfigurationError(
             f"{source.name} is a directory of services. That goes in OTEL_IDENTITY_SERVICES only."
@@ -68,7 +68,7 @@ def _jwk_set(source: KeySource, entries: list[dict[str, Any]], allowed: Sequence
         # A set with public keys may have been published, and then its secrets are known to all.
         entries = [entry for entry in entries if entry.get("kty") != "oct"]
     keys, errors = [], []
-    # Kinds that we know come first, as what is wrong with one of them is the more useful error.
+    # Try known key types first, because their errors are the more useful ones.
     entries = sorted(entries, key=lambda entry: str(entry.get("kty")) not in _JWK_READERS)
     for entry in filter(_is_for_signatures, entries):
         try:

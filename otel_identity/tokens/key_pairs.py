@@ -1,4 +1,4 @@
-"""Recognise the keys of a pair. One that we took for a shared secret would let anyone sign."""
+"""Recognise public and private keys. One mistaken for a shared secret would let anyone sign."""
 
 import base64
 import re
@@ -20,7 +20,7 @@ _DER_READERS: tuple[Callable[[bytes], Any], ...] = (
     lambda der: serialization.load_der_private_key(der, password=None),
     lambda der: x509.load_der_x509_certificate(der).public_key(),
 )
-# Forms that we do not read, and what is left of a damaged key.
+# Byte patterns of key formats that we do not read, and of damaged keys.
 _TRACES = re.compile(
     rb"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01"  # DER's name for RSA, and for PKCS#7 and PKCS#12
     rb"|\x30\x82..(\x02\x01\0)?\x02\x82[\x01-\x04]\x01\0|\x30\x81\x89\x02\x81\x81\0"  # PKCS#1
@@ -34,12 +34,12 @@ _CURVES = (ec.SECP256R1(), ec.SECP384R1(), ec.SECP521R1(), ec.SECP256K1())
 
 
 def read(name: str, layer: Layer) -> list[Any]:
-    """The keys that it has as DER or PEM. Raises ConfigurationError for a damaged one."""
+    """Return the layer's DER or PEM keys. Raises ConfigurationError for a damaged one."""
     return _der(name, layer.raw) or _pem(name, layer.text)
 
 
 def is_in(secret: bytes) -> bool:
-    """Whether it holds a key of a pair, in any form or encoding that can be told from a secret."""
+    """Whether `secret` contains a public or private key, in any encoding that we can detect."""
     return any(map(_shows_a_key, layers(secret, also_parts=True)))
 
 
@@ -48,7 +48,7 @@ def _shows_a_key(layer: Layer) -> bool:
         return True
     if layer.raw.startswith(
         b"\x04"
-    ):  # Any bytes may pass for a compressed point, but not for this.
+    ):  # Uncompressed points only: random bytes can look like a compressed point.
         for curve in _CURVES:
             with suppress(ValueError, UnsupportedAlgorithm):
                 return bool(ec.EllipticCurvePublicKey.from_encoded_point(curve, layer.raw))

@@ -17,7 +17,7 @@ _MARKS = (
 BLANK = " \t\r\n\ufeff\u00a0\u200b\x1a"
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
 _ESCAPED_NEWLINE = re.compile(r"\\{1,2}r\\{1,2}n|\\{1,2}n")
-# A body stops at the next block, or each unclosed block would search all of the text after it.
+# A body stops at the next BEGIN, or each unclosed block would scan all the remaining text.
 _PEM = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----((?:(?!-----BEGIN).)*?)-----END \1-----", re.DOTALL)
 
 
@@ -53,7 +53,7 @@ def decode(data: str | bytes) -> str | None:
 
 
 def trim(text: str) -> str:
-    """Without the blanks, quotes and final escaped newline around it."""
+    """Strip surrounding whitespace and quotes, and a final escaped newline."""
     text = text.strip(BLANK)
     if len(text) > 1 and text[0] + text[-1] in _QUOTES:
         text = text[1:-1].strip(BLANK)
@@ -61,7 +61,7 @@ def trim(text: str) -> str:
 
 
 def unescape(text: str) -> str:
-    """With the newlines and quotes that were escaped to fit it on one line."""
+    """Restore the newlines and quotes that were escaped to fit the text on one line."""
     return _ESCAPED_NEWLINE.sub("\n", text).replace('\\"', '"')
 
 

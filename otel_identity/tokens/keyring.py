@@ -76,7 +76,7 @@ class Keyring:
         return key in local or (self._remote is not None and self._remote.holds(key))
 
     def candidates(self, algorithm: str, kid: str | None, *, may_fetch: bool = True) -> list[Key]:
-        """The keys to try. The header only chooses among what settings allow."""
+        """Return the keys to try. A token's header can only select among the configured keys."""
         local = [key for key in self._local() if key.algorithm == algorithm]
         allowed = self._settings.algorithms or ALGORITHMS
         if self._remote and algorithm in allowed and not algorithm.startswith("HS"):
@@ -133,7 +133,7 @@ def _remote_keys(settings: KeySettings) -> RemoteKeys | None:
     return RemoteKeys(settings.jwks_url, settings) if settings.jwks_url else None
 
 
-# Another `instrument()` makes new settings. It must not lose the keys that an outage would need.
+# Cached, so that a second `instrument()` keeps the fetched keys in case the JWKS is down.
 _own_remote_keys = lru_cache(maxsize=1)(_remote_keys)
 
 

@@ -24,7 +24,7 @@ _THUMBPRINTED: tuple[str, ...] = ("crv", "e", "kty", "n", "x", "y")
 
 
 class _LoadedSecret(HMACAlgorithm):
-    """At every decode PyJWT checks that a secret is no public key. We ran that on loading."""
+    """Skips PyJWT's per-decode check that a secret is not a public key. We check on loading."""
 
     def prepare_key(self, key: Any) -> Any:
         return key
@@ -38,10 +38,10 @@ class Key:
     kid: str | None
     public: Any = field(repr=False)
     private: Any = field(default=None, repr=False)
-    issuer: str | None = None  # the only one whose tokens it verifies, if its JWK names one
+    issuer: str | None = None  # if its JWK names an issuer, it verifies only that one's tokens
 
     def speaks_for(self, issuer: object, tenant: object = None) -> bool:
-        """Entra lists every tenant's keys together, and `{tenantid}` stands for any tenant."""
+        """Whether this key may verify `issuer`'s tokens. Entra's `{tenantid}` is a wildcard."""
         if self.issuer is None or self.issuer == issuer:
             return True
         segment = "[^/]+" if tenant is None else re.escape(str(tenant))
@@ -54,12 +54,12 @@ class Key:
 
     @cached_property
     def thumbprint(self) -> str | None:
-        """The same for one key pair, whatever `kid` it was given. A secret has none."""
+        """The key pair's RFC 7638 thumbprint, whatever its `kid` is. None for a secret."""
         return None if self.is_secret else public_jwk(self.algorithm, self.public)["kid"]
 
     @cached_property
     def for_decode(self) -> Any:
-        """What to give `jwt.decode`."""
+        """The key in the form that `jwt.decode` takes."""
         if not self.is_secret:
             return self.public
         jwk = jwt.PyJWK({"kty": "oct", "k": base64url_encode(self.public).decode()}, self.algorithm)
@@ -68,7 +68,7 @@ class Key:
 
 
 def is_a_services(jwk: Mapping[str, Any]) -> bool:
-    """An entry of the directory of services, which must never verify a user's token."""
+    """Whether this JWK is a service directory entry, which must never verify a user's token."""
     return "service" in jwk and ("hosts" in jwk or "urls" in jwk)
 
 
@@ -77,13 +77,13 @@ def issuer_of(jwk: Mapping[str, Any]) -> str | None:
 
 
 def _as_v2(issuer: str) -> str:
-    """Entra's keys name a tenant in this form, and also sign its version 1 tokens."""
+    """Convert an Entra v1 issuer to the v2 form that Entra's keys name. They sign both versions."""
     match = re.fullmatch(r"https://sts\.windows\.net/([^/]+)/", issuer)
     return f"https://login.microsoftonline.com/{match[1]}/v2.0" if match else issuer
 
 
 def algorithms_for(public: object) -> tuple[str, ...]:
-    """Every algorithm of this key's own kind."""
+    """Return every algorithm that this type of key supports."""
     if isinstance(public, bytes):
         return _HMAC
     if isinstance(public, rsa.RSAPublicKey) and public.key_size >= LEAST_RSA_BITS:

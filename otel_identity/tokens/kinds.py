@@ -7,14 +7,14 @@ from otel_identity.errors import IdentityError
 
 Claims = Mapping[str, Any]
 
-# Our token, in the form that nothing accepts without its chain. A release that knows no chain
-# misses its session, and a verifier that checks `aud` meets one that is not its own.
+# These mark a token that is valid only with its chain. A release without delegation rejects it for
+# having no `session_id`, and a verifier that checks `aud` rejects it for its audience.
 BOUND_TYPE, BOUND_SESSION, BOUND_AUDIENCE = "chained+jwt", "sid", "chain:"
 
 _MESSAGE_TYPES = ("logout+jwt", "secevent+jwt")
-# DPoP's, and those of SD-JWT, OpenID4VCI, client attestation and WIMSE.
+# The proof types of DPoP, SD-JWT, OpenID4VCI, client attestation and WIMSE.
 _PROOF_TYPES = ("dpop+jwt", "kb+jwt", "-proof+jwt", "-pop+jwt", "wpt+jwt")
-# Where Keycloak, Cognito and ForgeRock say what a token is.
+# The claims in which Keycloak, Cognito and ForgeRock state a token's kind.
 _KIND_CLAIMS = ("typ", "token_use", "tokenName")
 _ACCESS = ("bearer", "access", "access_token", "at+jwt", "okta-internal-at+jwt")
 _ID = ("id", "id_token", "id_token+jwt")
@@ -31,7 +31,7 @@ _ALLOW = "allow_id_tokens=True to from_issuer"
 def check_credential(header_type: object, claims: Claims) -> None:
     """Raises IdentityError for a token that names a user, but was never meant to sign one in."""
     media_type, events = _media_type(header_type), claims.get("events")
-    # An event's name is a URI. An application's own `events` claim is none of our business.
+    # Security event names are URIs. Ignore an application's own `events` claim.
     has_events = isinstance(events, Mapping) and any(":" in name for name in events)
     if media_type in _MESSAGE_TYPES or has_events or claims.get("typ") == "Logout":
         raise IdentityError("it is a logout or security-event token; send an access token")
@@ -62,19 +62,19 @@ def check_access_token(header_type: object, claims: Claims, *, allow_id_tokens: 
 
 
 def is_bound(claims: Claims) -> bool:
-    """For the claims of a token that another library has verified."""
+    """Whether claims that another library verified are from a token that needs its chain."""
     return "job_exp" in claims and str(claims.get("aud")).startswith(BOUND_AUDIENCE)
 
 
 def audiences(claims: Claims) -> list[Any]:
-    """Whom it is for. Cognito's access tokens have no `aud`, and name their client instead."""
+    """Return the token's audiences. Cognito's access tokens have `client_id` instead of `aud`."""
     is_cognitos = claims.get("token_use") == "access"
     named = claims.get("aud", claims.get("client_id", []) if is_cognitos else [])
     return named if isinstance(named, list) else [named]
 
 
 def _is_id_token(claims: Claims) -> bool:
-    """For a token that does not state its kind. The surest marks come first."""
+    """Guess whether a token of unstated kind is an ID token, by the most reliable signs first."""
     if claims.keys() & _ID_HASHES or str(claims.get("jti")).startswith("ID."):  # Okta's prefix
         return True
     if claims.keys() & _GRANTS:  # Before `nonce`, which Azure AD B2C puts in both kinds.

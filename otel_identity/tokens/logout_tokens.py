@@ -18,11 +18,11 @@ _REMEMBERED = 4096
 
 
 class Logout(NamedTuple):
-    """The ids are those that the authenticator gives an `Identity`. At least one is set."""
+    """A verified logout. The ids match those of the user's `Identity`, and at least one is set."""
 
     user_id: str | None
     session_id: str | None
-    name: bytes  # of the token, which counts only once
+    name: bytes  # identifies the token, so that a replay is ignored
 
 
 class LogoutTokens:
@@ -40,7 +40,7 @@ class LogoutTokens:
         self._handled = Memo[bool](_REMEMBERED)
 
     def read(self, token: str) -> Logout | None:
-        """None for a token that was handled before. Raises TokenError."""
+        """Verify a logout token. Returns None if it was already handled. Raises TokenError."""
         claims = self._verifier.signed_claims(token)
         if not any(each in kinds.audiences(claims) for each in self._audience):
             raise TokenError(
@@ -65,7 +65,7 @@ class LogoutTokens:
         reads_sid = mapping.session_claim == "sid" or (
             mapping.session_claim == "session_id" and self._authenticator._issuer is not None
         )
-        # Where our session is not the provider's, only the user can be signed out.
+        # If our session id is not the provider's `sid`, we can only sign out the whole user.
         session_id = claims.get("sid") if reads_sid else None
         if user_id is None and session_id is None:
             raise IdentityError(

@@ -1,4 +1,4 @@
-"""Which event loop runs this code, and how to wait there for a fetch in another thread."""
+"""Detect the running event loop, and wait on it for a fetch that runs in another thread."""
 
 import asyncio
 import contextvars
@@ -14,13 +14,13 @@ from otel_identity.hooks import Hook
 T = TypeVar("T")
 Wait = Callable[[Future[Any]], Awaitable[object]]
 
-# For each loop but asyncio's: a function that gives its way to wait, or None off that loop.
+# For each non-asyncio loop, a function that returns its `Wait`, or None if it is not running.
 OTHER_LOOPS = Hook[Callable[[], Wait | None]]()
 
 
 def running() -> Wait | None:
-    """How to wait on this thread's event loop, or None if it has none."""
-    # First, because such a loop may run as a guest on asyncio's.
+    """Return the function that waits on this thread's event loop, or None if there is no loop."""
+    # Check other loops first, because one may run as a guest on asyncio's loop.
     if wait := next(filter(None, (ask() for ask in OTHER_LOOPS)), None):
         return wait
     try:
@@ -38,7 +38,7 @@ async def wait_for(fetch: Future[Any]) -> None:
 
 
 def in_thread(work: Callable[[], T]) -> Future[T]:
-    """Start `work` in a copy of this context. A waiter that is cancelled does not cancel it."""
+    """Run `work` in a thread, in a copy of this context. Cancelling a waiter does not cancel it."""
     future, variables = Future[T](), contextvars.copy_context()
     future.set_running_or_notify_cancel()
 
@@ -53,9 +53,9 @@ def in_thread(work: Callable[[], T]) -> Future[T]:
 
 
 async def call(function: Callable[[], Any]) -> Any:
-    """Call one of the application's functions, plain or async, and block no event loop."""
+    """Call one of the application's functions, sync or async, without blocking the event loop."""
     future = in_thread(function)
-    with suppress(Exception):  # Only some loops raise it here.
+    with suppress(Exception):  # Only some loops raise here; `result()` always does.
         await wait_for(future)
     result = future.result()
     return await result if inspect.isawaitable(result) else result

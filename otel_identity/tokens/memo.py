@@ -1,4 +1,4 @@
-"""The latest good verdicts. Only successes enter, so strangers cannot fill it."""
+"""A cache of recent successful verifications. Invalid tokens are not stored, so cannot fill it."""
 
 import threading
 from collections import OrderedDict
@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class Memo(Generic[T]):
-    """Keyed by SHA-256, so it holds no token."""
+    """A bounded cache. Its keys are SHA-256 digests, so it holds no token."""
 
     def __init__(self, size: int) -> None:
         self._size = size

@@ -33,7 +33,7 @@ class Minted(NamedTuple):
 
 
 class Mint:
-    """Signs when first asked, and again half-way through each token's life or on a new key."""
+    """Signs a token on first use, and again half-way through its life or when the key changes."""
 
     def __init__(
         self,
@@ -42,7 +42,7 @@ class Mint:
         grace: float = 0,
         sealed_at: int | None = None,
     ) -> None:
-        """`first` is handed out until it is due. A token may outlive the identity by `grace`."""
+        """`first` is used until its renewal time. A token may outlive the identity by `grace`."""
         self._identity = identity
         self._last = first
         self._sealed_at = sealed_at
@@ -53,14 +53,14 @@ class Mint:
         return self._limit if self._last is None else self._last.expires_at
 
     def narrowed_to(self, identity: Identity) -> "Mint":
-        """Where we were called with a chain, that goes on, and our link does the narrowing."""
+        """Copy for a narrowed identity. A received chain is kept, because our link narrows it."""
         other, last = copy.copy(self), self._last
         other._identity = identity
         other._last = last if last and last.chain and last.chain.links else None
         return other
 
     def current(self) -> Minted:
-        """Raises ConfigurationError if we cannot sign."""
+        """Return a valid token, signing one if needed. Raises ConfigurationError if we cannot."""
         config = settings.current()
         key, now, last = own_keyring(config).signing_key(), time.time(), self._last
         # After the clock has been stepped back, our token would be "not yet valid".
@@ -76,7 +76,7 @@ class Mint:
 
 
 def new_chain(identity: Identity, expires_at: float, sealed_at: int | None = None) -> Chain | None:
-    """One that starts at this service, if delegation is on."""
+    """Return a chain that starts at this service, or None if delegation is off."""
     config = settings.current()
     if config.delegation is None:
         return None
@@ -86,16 +86,16 @@ def new_chain(identity: Identity, expires_at: float, sealed_at: int | None = Non
 
 
 def is_our_token(credential: str, config: Settings) -> bool:
-    """An authenticator may accept one too, and each hop would then add its grace."""
+    """Whether our keys signed this token. Taken for a provider's, it would gain grace each hop."""
     try:
-        # First, so that a provider's key id never makes us fetch our own JWKS.
+        # Check the claims first, so that a provider's key id never makes us fetch our own JWKS.
         if "session_id" not in jwt.decode(credential, options={"verify_signature": False}):
             return False
         own_verifier(config).identify(credential)
     except KeysPendingError:
         return True
     except TokenError as error:
-        # The authenticator may allow another issuer or audience, or have looked a moment earlier.
+        # The authenticator may allow another issuer or audience, or have run just before expiry.
         return error.reason not in NOT_BY_OUR_KEYS
     except (jwt.PyJWTError, ValueError):
         return False

@@ -1,4 +1,4 @@
-"""Ask the application whether an identity has been revoked. A check that fails refuses."""
+"""Ask the application whether an identity is revoked. A check that raises counts as revoked."""
 
 import inspect
 import time
@@ -41,28 +41,32 @@ def refusal_of(identity: Identity | None) -> TokenError:
 
 
 def _failed(error: Exception, identity: Identity) -> TokenError:
-    notices.warn("is_revoked", "is_revoked raised %s, so we refuse.", type(error).__name__)
+    notices.warn(
+        "is_revoked",
+        "is_revoked raised %s, so the user is treated as revoked.",
+        type(error).__name__,
+    )
     return TokenError(Reason.REVOKED, "is_revoked raised an exception", identity)
 
 
 class Recheck:
-    """Asks again for work that is running, at most once a second. All its bindings share one."""
+    """Rechecks revocation for running work, at most once a second. Its bindings share one."""
 
     __slots__ = ("_asked_at", "_was_asked", "more_checks", "said_revoked")
 
     def __init__(self, *, was_just_asked: bool = True) -> None:
         self._asked_at, self._was_asked = time.monotonic(), was_just_asked
         self.said_revoked = False
-        self.more_checks: tuple[RevocationCheck, ...] = ()  # those of the request's middlewares
+        self.more_checks: tuple[RevocationCheck, ...] = ()  # from the request's middlewares
 
     def is_revoked(self, identity: Identity, *, is_checked_later: bool) -> bool:
-        """A user whom the application has just bound need not be checked twice for one call."""
+        """Whether the user is revoked. `is_checked_later` skips a first check that would repeat."""
         own = settings.current().is_revoked
         if not (own or self.more_checks):
             return False
         now = time.monotonic()
         if now >= self._asked_at + _EVERY or not (self._was_asked or is_checked_later):
-            # First, because a check may make a call, which asks.
+            # Record the time first: a check may make an outgoing call, which would check again.
             self._asked_at, self._was_asked = now, True
             self.said_revoked = any(
                 _says_revoked(each, identity) for each in (own, *self.more_checks) if each

@@ -1,4 +1,4 @@
-"""Write and open a seal. docs/guides/jobs.md describes its versions, which must keep opening."""
+"""Write and read seals. Every version in docs/guides/jobs.md must stay readable."""
 
 import json
 import math
@@ -20,8 +20,8 @@ from otel_identity.tokens.jwks import KeysPendingError
 from otel_identity.tokens.keyring import own_keyring
 
 _SEAL = re.compile(r"(seal1:(\w+):([\w-]*):([\w-]+)):([\w-]+)", re.ASCII)
-# What a JWT signs starts with base64url, and this has a space. So however a seal is rearranged,
-# no JWT library accepts its signature, and no token's signature makes a seal.
+# This prefix has a space, which the base64url text that a JWT signs cannot have. So a seal's
+# signature is never valid for a JWT, and a JWT's is never valid for a seal.
 _DOMAIN = b"otel-identity seal\n"
 _BAD_FIELDS = "the seal's fields are not those of its version"
 
@@ -31,7 +31,7 @@ class Sealed:
     identity: Identity
     sealed_at: int
     traceparent: str | None
-    # Version 2 has both.
+    # Only a version 2 seal has a token and a chain.
     token: str | None = field(default=None, repr=False)
     chain: Chain | None = field(default=None, repr=False)
     conversation_id: str | None = None
@@ -57,7 +57,7 @@ def write(job_id: str, record: Sealed) -> str:
 
 
 def read(sealed: object, job_id: str) -> Sealed:
-    """Raises SealError, or KeysPendingError on an event loop that has to wait for a JWKS."""
+    """Verify a seal. Raises SealError, or KeysPendingError on an event loop awaiting a JWKS."""
     config = settings.current()
     try:
         token = chain = None
@@ -98,7 +98,7 @@ def _verified_fields(sealed: object) -> Any:
     keys = [key for key in found if key.speaks_for(config.issuer)]
     try:
         raw = base64url_decode(signature)
-        # Base64 has spare bits, and a changed seal should never open.
+        # Base64 has unused bits. Require the canonical form, so that any altered seal is rejected.
         if base64url_encode(raw).decode() == signature and any(
             jwt.get_algorithm_by_name(key.algorithm).verify(
                 _DOMAIN + signed.encode(), key.public, raw

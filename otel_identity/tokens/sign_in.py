@@ -1,4 +1,4 @@
-"""The provider's own token, which the edge may trade for an API's."""
+"""The provider's token that the user signed in with, which the edge may exchange for an API's."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ class SignIn:
 def accepted_by(
     authenticators: Sequence[object], headers: Mapping[str, str], user: Identity
 ) -> SignIn | None:
-    """Verified again, as a request can hold a token beside the credential that signed it in."""
+    """Find the provider's token for `user`. Verify it again, as a request may carry several."""
     providers = [each for each in authenticators if isinstance(each, JWTAuthenticator)]
     for provider in providers:
         token = credential_headers.token_in(headers, provider._header)
@@ -41,7 +41,7 @@ def accepted_by(
 
 
 def as_verified(token: str | None) -> SignIn | None:
-    """For the Bearer token that a server's own auth has accepted."""
+    """Wrap a Bearer token that the server's own authentication accepted, unless it is ours."""
     if token is None or is_our_token(token, settings.current()):
         return None
     return SignIn(token, unverified_issuer(token))

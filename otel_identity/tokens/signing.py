@@ -1,4 +1,4 @@
-"""Write our token."""
+"""Sign our tokens."""
 
 import json
 import time
@@ -15,7 +15,7 @@ from otel_identity.tokens.keyring import own_keyring
 
 
 class _Utf8Encoder(json.JSONEncoder):
-    """Escapes would make non-ASCII ids up to three times the size that Identity measured."""
+    """Writes UTF-8. Escapes would make non-ASCII ids up to three times their measured size."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**{**options, "ensure_ascii": False})
@@ -30,7 +30,7 @@ def create_token(
     acting_user_id: str | None = None,
     auth_time: float | None = None,
 ) -> str:
-    """A signed token for this user and session. `user_session` does this for you."""
+    """Return a signed token for this user and session. `user_session` does this for you."""
     identity = Identity(
         user_id, session_id, tenant_id=tenant_id, acting_user_id=acting_user_id, auth_time=auth_time
     )
@@ -42,7 +42,7 @@ def expiry(expires_in: float | None) -> float:
 
 
 def sign(identity: Identity, expires_at: float, chain: Chain | None = None) -> str:
-    """`chain` is the one that this token starts, if any."""
+    """Return a signed token for `identity`. `chain` is the chain that the token starts, if any."""
     config = settings.current()
     key = own_keyring(config).signing_key()
     claims = to_claims(identity) | dropped_claim(identity)
@@ -61,7 +61,7 @@ def sign(identity: Identity, expires_at: float, chain: Chain | None = None) -> s
         token = jwt.encode(claims, key.private, key.algorithm, headers, _Utf8Encoder)
         if len(token) <= limits.TOKEN_BYTES or "dropped" not in claims:
             return token
-        # That claim only lets a refusal say why, so it gives way.
+        # The token is too long. The `dropped` claim only explains refusals, so halve it.
         half = {kind: names[: len(names) // 2] for kind, names in claims.pop("dropped").items()}
         if any(half.values()):
             claims["dropped"] = half

@@ -1,4 +1,4 @@
-"""Check a token. PyJWT does the checking; we choose the key and name the refusal."""
+"""Verify tokens. PyJWT does the checks; we choose the key and the reason for a rejection."""
 
 import copy
 import hashlib
@@ -28,7 +28,7 @@ from otel_identity.tokens.keys import Key
 from otel_identity.tokens.memo import Memo
 
 _NOT_A_JWT = "it is not a well-formed JWT"
-NEEDS_CHAIN = "it counts only with its chain, at a service that has OTEL_IDENTITY_SERVICES"
+NEEDS_CHAIN = "it is valid only with its chain, at a service that has OTEL_IDENTITY_SERVICES"
 _EXPIRED = "its exp has passed"
 _SIGNATURE_ONLY = jwt.PyJWT(
     {
@@ -44,7 +44,7 @@ _SIGNATURE_ONLY = jwt.PyJWT(
 
 
 class Verifier:
-    """Verifies tokens against one keyring, and remembers the latest good signatures."""
+    """Verifies tokens against one keyring, and caches the most recent valid ones."""
 
     def __init__(
         self,
@@ -59,9 +59,9 @@ class Verifier:
         check: Callable[[object, Mapping[str, Any]], None] | None = None,
         starts_a_chain: bool = False,
     ) -> None:
-        """`check` gets the header's `typ` and the claims of a well-signed token, and may refuse.
+        """`check` gets the `typ` header and the claims of a correctly signed token, and may raise.
 
-        A token that `starts_a_chain` may have expired: a job's link can outlast it.
+        With `starts_a_chain`, an expired token is accepted, because a job's link can outlast it.
         """
         self._starts_a_chain = starts_a_chain
         self._check = check
@@ -99,17 +99,17 @@ class Verifier:
         return identity
 
     def verify(self, token: str) -> tuple[dict[str, Any], Identity, Key]:
-        """With no memo. Raises TokenError."""
+        """Verify the token without using the cache. Raises TokenError."""
         self._check_form(token)
         return self._verify(token)
 
     def signed_claims(self, token: str) -> dict[str, Any]:
-        """For a JWT that is no credential. The caller checks its kind. Raises TokenError."""
+        """Verify a JWT that is not a credential. The caller checks its kind. Raises TokenError."""
         self._check_form(token)
         return self._decode(token)[0]
 
     def for_any_audience(self) -> "Verifier":
-        """It shares this one's keys. Use only its `signed_claims`."""
+        """Return a copy that shares these keys and ignores `aud`. Use only its `signed_claims`."""
         other = copy.copy(self)
         other._audience, other._jwt = None, jwt.PyJWT({**self._jwt.options, "verify_aud": False})
         return other
@@ -123,7 +123,7 @@ class Verifier:
             )
 
     def _may_fetch(self, token: str) -> bool:
-        """Another issuer's key is not there, and the pause after a miss would delay our next."""
+        """Never fetch for another issuer's token: the miss would delay our next fetch."""
         if self._issuer is None or self._keyring.remote is None:
             return True
         issuers = [self._issuer] if isinstance(self._issuer, str) else self._issuer
@@ -170,7 +170,7 @@ class Verifier:
 
 
 def unverified_issuer(token: str) -> str | None:
-    """Only for choosing who verifies it. It is empty if it names none, and None for no JWT."""
+    """Return the unverified `iss`, only to choose a verifier: "" if absent, None if not a JWT."""
     parts = token.split(".") if len(token) <= limits.PROVIDER_TOKEN_BYTES else []
     try:
         issuer = json.loads(base64url_decode(parts[1])).get("iss")
@@ -180,7 +180,7 @@ def unverified_issuer(token: str) -> str | None:
 
 
 def needs_chain(token: str) -> bool:
-    """By its header alone, which proves nothing."""
+    """Whether the token's unverified header says that it is valid only with its chain."""
     try:
         segment = token.partition(".")[0]
         return len(segment) < limits.TOKEN_BYTES and _header(segment)[2] == kinds.BOUND_TYPE
@@ -199,7 +199,7 @@ def _header(segment: str) -> tuple[str, str | None, object]:
 
 
 def _bad_time(claims: Mapping[str, Any]) -> TokenError | None:
-    """PyJWT takes `"123"` and `true` for times."""
+    """Return an error if a time claim is not a number. PyJWT accepts `"123"` and `true`."""
     for name in ("exp", "iat", "nbf"):
         value = claims.get(name, 0)
         if type(value) not in (int, float) or not abs(value) <= sys.float_info.max:
@@ -208,9 +208,10 @@ def _bad_time(claims: Mapping[str, Any]) -> TokenError | None:
 
 
 def _bad_time_if_signed(token: str, key: Key) -> TokenError | None:
-    """PyJWT reports a time that is no number as an expired token, or as a malformed one.
+    """Return an error if the token is correctly signed and a time claim is not a number.
 
-    Its error has no claims, and does not say whether the signature was checked.
+    PyJWT reports such a token as expired or malformed. Its error has no claims, and does not say
+    whether the signature was checked.
     """
     try:
         return _bad_time(_SIGNATURE_ONLY.decode(token, key.for_decode, [key.algorithm]))
@@ -219,7 +220,7 @@ def _bad_time_if_signed(token: str, key: Key) -> TokenError | None:
 
 
 def _refusal(error: Exception) -> TokenError:
-    """In our own words, because PyJWT's messages can quote parts of the token."""
+    """Convert a PyJWT error to a TokenError. PyJWT's messages can quote parts of the token."""
     missing = error.claim if isinstance(error, jwt.MissingRequiredClaimError) else None
     if isinstance(error, jwt.ExpiredSignatureError):
         return ExpiredTokenError(Reason.EXPIRED, _EXPIRED)
@@ -249,7 +250,7 @@ def own_verifier(config: Settings) -> Verifier:
 
 
 def decode_token(token: str) -> dict[str, Any]:
-    """The claims of a valid token. A bad one raises a `jwt.InvalidTokenError`."""
+    """Verify one of our tokens and return its claims. Raises `jwt.InvalidTokenError`."""
     config = settings.current()
     own_keyring(config).require_keys()
     return own_verifier(config).verify(token)[0]

@@ -1,4 +1,4 @@
-"""Wait for a JWKS or for the application's async hooks, from async code and from plain code."""
+"""Wait for a JWKS or for the application's async hooks, from async or sync code."""
 
 import asyncio
 import inspect
@@ -18,11 +18,11 @@ _blocking: ContextVar[bool] = ContextVar("otel_identity_blocking", default=False
 
 
 class CannotWaitError(TypeError):
-    """Plain code on an event loop met an async hook."""
+    """Sync code on an event loop called an async hook, and cannot wait for its result."""
 
 
 def run_blocking(coroutine: Coroutine[Any, Any, T]) -> T:
-    """Run one of our coroutines from plain code. It waits only in this module, so never yields."""
+    """Run one of our coroutines from sync code. Its waits in this module block and never yield."""
     reset = _blocking.set(True)
     try:
         coroutine.send(None)
@@ -34,7 +34,7 @@ def run_blocking(coroutine: Coroutine[Any, Any, T]) -> T:
 
 
 async def result_of(answer: T | Awaitable[T]) -> T:
-    """What a hook returned, whether or not it is async."""
+    """Return a hook's result, awaiting it if the hook is async."""
     if not inspect.isawaitable(answer):
         return answer
     if not _blocking.get():
@@ -52,7 +52,7 @@ async def _awaited(answer: Awaitable[T]) -> T:
 
 
 async def settle(check: Callable[[], Awaitable[T]]) -> T:
-    """Run `check`. If it needs keys that are on their way, wait for them and run it again."""
+    """Run `check`. If it needs keys that are being fetched, wait for them and run it again."""
     # Twice, because the first fetch may have begun before the key was published.
     for _ in range(2):
         try:
@@ -74,7 +74,7 @@ async def settle_sync(check: Callable[[], T]) -> T:
 
 
 async def until_verifiable(token: str) -> None:
-    """Wait for the keys that one of our tokens needs, before code that cannot wait checks it."""
+    """Wait for the keys that one of our tokens needs, so that sync code can then verify it."""
     config = settings.current()
     if config.keys.jwks_url:
         with suppress(TokenError):

@@ -13,12 +13,12 @@ def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     doctor = add_parser(
         "doctor",
         help="show what this environment would do, or try a service",
-        epilog="It reads the variables, and cannot see what your code passes to instrument().",
+        epilog="Only environment variables are read, not your code's arguments to instrument().",
     )
     doctor.add_argument(
         "url",
         nargs="?",
-        help=f"GET this with a token for {probe.USER}, which lasts {probe.LIFETIME} seconds",
+        help=f"GET this URL with a token for {probe.USER}, which lasts {probe.LIFETIME} seconds",
     )
     doctor.set_defaults(run=_doctor)
 
@@ -43,7 +43,7 @@ def _doctor(options: argparse.Namespace) -> int:
         findings += unfit
     if any(label == environment.FAULT for label, _ in findings):
         unsent = "" if options.url is None else " No token was sent."
-        print(f"\nMend each {environment.FAULT} above.{unsent}")
+        print(f"\nFix each {environment.FAULT} above.{unsent}")
         return exit_codes.UNUSABLE
     if options.url is None:
         return exit_codes.DONE

@@ -1,4 +1,4 @@
-"""The settings, as start-up would find them. A key is told by its kind, and never its value."""
+"""Report the settings as start-up would read them. Show each key's kind, never its value."""
 
 import re
 import shlex

@@ -1,4 +1,4 @@
-"""What each installed library needs. Only its metadata is read: importing one may start it."""
+"""Report what each installed library needs. Read only metadata: an import may start a library."""
 
 from collections.abc import Iterator
 
@@ -19,7 +19,7 @@ def is_supported(advice: Advice, version: str) -> bool:
 
 
 def installed(skip: frozenset[str]) -> Iterator[tuple[str, str, str, str]]:
-    """Each one's kind, name and version, status, and what to do."""
+    """Yield each installed library's kind, name and version, status, and advice."""
     own: dict[str, list[Integration]] = {}
     for each in registry.everything():
         if each.doctor is not None:

@@ -1,6 +1,6 @@
-"""Which patches do not fit the installed libraries.
+"""Find the patches that do not fit the installed libraries.
 
-Only importing a library can tell, and that may start it. So a child process does the importing.
+This requires importing each library, which may start it, so a child process does the importing.
 """
 
 import importlib.util
@@ -50,7 +50,7 @@ def findings(skip: frozenset[str]) -> list[Finding]:
 
 
 def report() -> None:
-    """The child's side."""
+    """Run in the child process: import the libraries and print the findings."""
     skip = settings.current().skip
     registry.add_entry_points(skip)
     candidates = [
@@ -88,4 +88,4 @@ def _imported(patch: Patch) -> ModuleType | None:
     try:
         return importlib.import_module(patch.module)
     except Exception:
-        return None  # Either it is gone, which `examine` finds, or it needs an extra.
+        return None  # Either the module is gone, which `examine` reports, or it needs an extra.

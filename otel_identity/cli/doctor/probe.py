@@ -1,4 +1,4 @@
-"""Ask one service, as a test user or anonymously, with what the guard lets that URL have."""
+"""Call one service as a test user or anonymously, with the headers that the guard allows."""
 
 import http.client
 import re
@@ -24,7 +24,7 @@ _TIMEOUT = 15
 
 
 class Reply(NamedTuple):
-    """Never print its text: a service can send the token back in any of it."""
+    """A service's reply. Never print its text fields, because they could echo the token."""
 
     status: int
     session: str | None
@@ -33,7 +33,7 @@ class Reply(NamedTuple):
 
 
 class Probe:
-    """Raises ConfigurationError if the URL is not clear, or if we cannot sign."""
+    """Requests to one URL. Raises ConfigurationError if it is ambiguous, or we cannot sign."""
 
     def __init__(self, url: str, config: Settings) -> None:
         self._scheme, self._host, self._port = origin_of(url)
@@ -46,8 +46,8 @@ class Probe:
         parts = urlsplit(url)
         self.config, self.name = config, parts.netloc
         self._target = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
-        # Our middleware echoes the first, which is only inside the token, if it verified that.
-        # If it saw no user, it echoes the second.
+        # Our middleware echoes the signed session, which is only inside the token, if it verified
+        # the token. It echoes the unsigned session if the request was anonymous.
         self.signed_session, self.unsigned_session = new_session_id(), new_session_id()
         destination = Destination.of(url)
         self.service = destination.service
@@ -63,11 +63,11 @@ class Probe:
         return self._get(self._headers)
 
     def anonymously(self) -> Reply:
-        """It differs only by the token, so nothing else can explain another answer."""
+        """Send the same request without the token, so only the token can change the answer."""
         return self._get({SESSION_HEADER.decode(): self.unsigned_session})
 
     def _get(self, headers: Mapping[str, str]) -> Reply:
-        """http.client follows no redirect and uses no proxy. The body may never end, so is left."""
+        """GET with no redirects and no proxy. The body is not read, because it may never end."""
         tls = self._scheme == "https"
         connect = http.client.HTTPSConnection if tls else http.client.HTTPConnection
         with closing(connect(self._host, self._port, timeout=_TIMEOUT)) as connection:

@@ -26,7 +26,7 @@ def on(probe: Probe) -> Verdict:
     if not probe.has_token:
         return Verdict(
             exit_codes.UNUSABLE,
-            f"not sent: {probe.name} may not have the token, so calls to it have no user",
+            f"not sent: {probe.name} is not trusted with the token, so calls to it are anonymous",
             (_how_to_trust(probe),),
         )
     try:
@@ -47,7 +47,9 @@ def _judge(probe: Probe, reply: Reply) -> Verdict:
     if reply.session == probe.signed_session:
         return _accepted(probe, reply, "and echoed the session that is signed in the token")
     if isinstance(refusal, CallerNotAllowedError):
-        return _refused(answered, "Its `callers` leave out this service, or a token with no chain.")
+        return _refused(
+            answered, "Its `callers` list omits this service, or the token has no chain."
+        )
     if isinstance(refusal, InsufficientScopeError) and probe.anonymously().status == 401:
         return _accepted(probe, reply, "for a scope or role, and 401 with no token")
     if reply.status == 401:
@@ -59,7 +61,7 @@ def _judge(probe: Probe, reply: Reply) -> Verdict:
             f"{answered}, a redirect, which is not followed",
             "Give the final URL. The usual causes are a trailing slash, and http for https.",
         )
-    # A router's 404 and 405, and an MCP server's 406, come from behind what turns strangers away.
+    # A router's 404 and 405, and an MCP server's 406, are sent only after authentication.
     passed = 200 <= reply.status < 300 or reply.status in (404, 405, 406)
     if passed and (control := probe.anonymously().status) in (401, 403):
         return _accepted(probe, reply, f"with the token, and {control} with none")
@@ -68,7 +70,7 @@ def _judge(probe: Probe, reply: Reply) -> Verdict:
             f"{answered}, but its X-Session-ID is that of an anonymous request",
             *_why_invalid(probe, reply),
             "Or it has accept_baggage_token=False, or a proxy drops the baggage header.",
-            "This path is open to anyone. One that needs a user would narrow the cause.",
+            "This path needs no authentication. Try one that does, to narrow down the cause.",
         )
     return _unknown(
         f"{answered}, with no sign that it read the token",
@@ -87,7 +89,7 @@ def _why_invalid(probe: Probe, reply: Reply) -> tuple[str, ...]:
     keys = "its JWT_* keys, JWT_ISSUER or JWT_AUDIENCE differ from those above"
     compare = "Run `otel-identity doctor` in its environment, and compare."
     if own_keyring(probe.config).signing_key().is_secret:
-        compare += " Secrets all look alike there, so check JWT_SECRET yourself."
+        compare += " Secrets are never shown, so check JWT_SECRET yourself."
     if probe.service is None:
         return f"Likeliest: {keys}.", "Or it requires a chain, and this token had none.", compare
     chain = f"it is not {probe.service}, or its directory lacks our key, or its delegation is off"
@@ -109,7 +111,9 @@ def _accepted(probe: Probe, reply: Reply, evidence: str) -> Verdict:
     if reply.status == 403:
         advice.append("The test user has no scope and no role.")
     if reply.status == 401:
-        advice.append("So the 401 is from further in. Run this there, with the URL that it calls.")
+        advice.append(
+            "So the 401 is from further in. Run doctor on that service, with the URL that it calls."
+        )
     advice.append("If its own calls have no user, it may lack instrument(). Its log then says so.")
     return Verdict(exit_codes.DONE, f"accepted: {probe.name} took the token for {USER}", (*advice,))
 

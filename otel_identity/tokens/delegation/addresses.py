@@ -19,7 +19,7 @@ class _Owner(NamedTuple):
 
 
 class Addresses:
-    """A look-up takes the same time however many entries there are."""
+    """Maps hosts and URLs to services. A look-up's time does not grow with the entries."""
 
     def __init__(self, setting: str) -> None:
         self._setting = setting
@@ -44,10 +44,10 @@ class Addresses:
         self._deepest = max(self._deepest, len(segments))
 
     def service_at(self, host: str, port: int | None, scheme: str, path: str = "") -> str | None:
-        """The most exact host wins, then the longest path.
+        """Return the service at an address. The most specific host wins, then the longest path.
 
-        An entry that demands TLS does not give way to a wider one. Where gateways would disagree
-        on which service a path leads to, it leads to none.
+        If that entry requires TLS and the scheme is not TLS, there is no fallback to a broader
+        entry. If gateways could route the path to different services, the result is None.
         """
         owner, *others = (
             self._owner(host, port, segments)
@@ -80,7 +80,7 @@ class Addresses:
 
 
 def _readings(path: str) -> list[Segments]:
-    """Its segments. If some gateways split it differently, their readings follow."""
+    """Split a path into segments, followed by any other ways that a gateway might split it."""
     path = path.partition("?")[0]
     plain = [unquote(segment) for segment in path.split("/")]
     with_slashes = re.split(r"[/\\]", unquote(path))

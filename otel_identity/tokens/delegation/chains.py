@@ -1,4 +1,4 @@
-"""What a chain proves, and the walk that checks it link by link."""
+"""The `Chain` that verification produces, and the link-by-link check."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ _MEMBER_NAMES = len("identity.jwt=,identity.jwt.chain=")
 
 
 class Chained(NamedTuple):
-    """A token with the chain that travels beside it. `chain` is None where two were sent."""
+    """A token and the chain sent with it. `chain` is None if two different chains were sent."""
 
     token: str
     chain: str | None
@@ -32,17 +32,17 @@ Credential = str | Chained
 
 
 class Chain(NamedTuple):
-    """The links that follow a token, all checked. With no token or proof, it is no credential."""
+    """The verified links that follow a token. Without the token and proof, it is no credential."""
 
-    granted: Identity  # by the token
-    is_bound: bool  # whether that token is refused without a chain
+    granted: Identity  # the identity in the token
+    is_bound: bool  # whether the token is rejected without a chain
     holder: str  # the service that may sign the next link
     expires_at: float
-    deadline: float  # of the jobs that come of it
-    identity: Identity  # what the links leave of `granted`
+    deadline: float  # the latest expiry of any job sealed from this chain
+    identity: Identity  # `granted`, as narrowed by the links
     links: tuple[str, ...] = ()
-    job: Mapping[str, Any] | None = None  # the last link's claims, if that is a job's
-    keys: tuple[Key, ...] = ()  # that signed the links
+    job: Mapping[str, Any] | None = None  # the last link's claims, if it is a job link
+    keys: tuple[Key, ...] = ()  # the keys that signed the links
 
     def __repr__(self) -> str:
         return f"<a chain of {len(self.links)} links>"
@@ -55,7 +55,7 @@ class BadChainError(TokenError):
 
 
 def start(identity: Identity, claims: Mapping[str, Any], *, is_bound: bool) -> Chain:
-    """From a token's checked claims, before any link."""
+    """Return a chain with no links, from a token's verified claims."""
     origin = claims.get("azp")
     try:
         if not isinstance(origin, str) or not NAME.fullmatch(origin):
@@ -77,7 +77,7 @@ def check_size(links: int, size: int) -> None:
 
 
 def walk(origin: Chain, token: str, links: Sequence[str], directory: Directory) -> Chain:
-    """Raises BadChainError. It reads no clock: only the last link's expiry counts."""
+    """Verify each link, or raise BadChainError. The caller checks the last link's expiry."""
     holder, expires_at, deadline = origin.holder, origin.expires_at, origin.deadline
     scopes, roles = set(origin.identity.scopes), set(origin.identity.roles)
     parent, job, actors, keys = token, None, [], []
@@ -90,7 +90,7 @@ def walk(origin: Chain, token: str, links: Sequence[str], directory: Directory) 
         except BadPartError as fault:
             raise BadChainError(f"link {number}", fault) from None
         job = link.claims if link.kind == parts.JOB else None
-        if job is None or receiver != holder:  # A service that queues its own work has not called.
+        if job is None or receiver != holder:  # Queuing a job for oneself adds no actor.
             actors.append(holder)
         keys.append(link.key)
         parent, holder = text, receiver
@@ -104,7 +104,7 @@ def walk(origin: Chain, token: str, links: Sequence[str], directory: Directory) 
 def _rights(
     claims: Mapping[str, Any], scopes: set[str], roles: set[str]
 ) -> tuple[set[str], set[str]]:
-    """A link that leaves either out passes it on as it was."""
+    """Return the scopes and roles after this link. An omitted claim leaves them unchanged."""
     scope, named = claims.get("scope", ""), claims.get("roles", [])
     if not (
         isinstance(scope, str)

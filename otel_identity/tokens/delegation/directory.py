@@ -1,4 +1,4 @@
-"""The directory: each service's public keys, and where it is found."""
+"""The directory of services: each service's public keys and addresses."""
 
 import difflib
 import json
@@ -28,12 +28,12 @@ class ServiceKey(Key):
     hosts: tuple[str, ...] = ()
     urls: tuple[str, ...] = ()
     commands: tuple[tuple[str, ...], ...] = ()
-    workers: tuple[str, ...] = ()  # for whom it may seal jobs, itself first; empty if it may not
+    workers: tuple[str, ...] = ()  # the services it may seal jobs for, itself first; may be empty
     entry: str = field(default="", repr=False)
 
 
 class Directory:
-    """One version of it. Raises ConfigurationError where two services claim one thing."""
+    """One version of the directory. Raises ConfigurationError if two services' entries clash."""
 
     def __init__(self, keys: Iterable[ServiceKey]) -> None:
         self.keys = frozenset(keys)
@@ -73,7 +73,7 @@ def entries_in(data: str | bytes) -> list[dict[str, Any]]:
 
 
 def parse(entries: Iterable[Mapping[str, Any]], last: Directory | None = None) -> Directory:
-    """An entry that `last` has too stays the same object, so chains that it signed stay known."""
+    """Build a directory. Entries unchanged from `last` are reused, so their chains stay cached."""
     known = {key.entry: key for key in last.keys} if last else {}
     texts = {json.dumps(entry, sort_keys=True, default=str): entry for entry in entries}
     return Directory(known.get(text) or _key(entry, text) for text, entry in texts.items())
@@ -92,7 +92,7 @@ def _key(entry: Mapping[str, Any], text: str) -> ServiceKey:
         public = jwt.PyJWK(dict(entry)).key
     except (jwt.PyJWTError, ValueError, TypeError, KeyError, AttributeError):
         raise _bad(name, "a damaged key") from None
-    # A service signs with its key's usual algorithm, as a PEM file names no other.
+    # A service signs with its key's default algorithm, because a PEM file cannot name another.
     usual = algorithms_for(public)[:1]
     if not usual or entry.get("alg", usual[0]) != usual[0]:
         raise _bad(name, "a key that is too weak, or whose alg is not the usual one of its kind")
@@ -117,7 +117,7 @@ def _key(entry: Mapping[str, Any], text: str) -> ServiceKey:
 
 
 def _warn_of_unknown_members(entry: Mapping[str, Any], name: str) -> None:
-    """Not an error, because a later release may write a member that this one does not know."""
+    """Only warn, because a later release may write a member that this one does not know."""
     for member in map(str, entry.keys() - _JWK_MEMBERS - {*_MEMBERS}):
         if not member.startswith("x5"):  # a certificate, or its thumbprint or URL
             close = difflib.get_close_matches(member.lower(), _MEMBERS, n=1)

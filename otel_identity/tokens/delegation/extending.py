@@ -13,7 +13,7 @@ from otel_identity.tokens.delegation.parts import PROOF_LIFETIME, SEPARATOR
 from otel_identity.tokens.delegation.services import own_services
 from otel_identity.tokens.keys import Key
 
-# A list that is longer than this is left out of each link for as long as none of it is dropped.
+# A scope or role list longer than this is omitted from links, unless it has been narrowed.
 _SHORT = 128
 
 
@@ -25,7 +25,7 @@ class _Link(NamedTuple):
 
 
 class LinkSigner:
-    """One unit of work's calls to one receiver. It signs again only as a part ages."""
+    """Signs one unit of work's calls to one receiver, reusing the link and proof while fresh."""
 
     _last: tuple[_Link, Chained, float] | None = None
 
@@ -56,7 +56,7 @@ class LinkSigner:
 def _link(config: Settings, key: Key, token: str, chain: Chain, claims: dict[str, Any]) -> _Link:
     now, expires_at, renew_at = time.time(), chain.expires_at, math.inf
     if chain.job is not None and now + config.token_lifetime < expires_at:
-        # A job may last for days. Those whom it calls get no more than a token's life.
+        # A job may last for days, but the services that it calls get only a token's lifetime.
         expires_at, renew_at = now + config.token_lifetime, now + config.token_lifetime / 2
     claims["exp"] = int(expires_at)
     if now + config.seal_max_age + config.leeway < chain.deadline:
@@ -66,7 +66,7 @@ def _link(config: Settings, key: Key, token: str, chain: Chain, claims: dict[str
 
 
 def rights(chain: Chain, user: Identity) -> dict[str, Any]:
-    """A link's `scope` and `roles`."""
+    """Return the `scope` and `roles` claims for a new link."""
     claims: dict[str, Any] = {}
     if user.scopes != chain.granted.scopes or sum(map(len, user.scopes)) <= _SHORT:
         claims["scope"] = " ".join(user.scopes)

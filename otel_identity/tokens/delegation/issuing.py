@@ -1,4 +1,4 @@
-"""A whole credential for one call, outside any request: for curl, and for tests."""
+"""Issue a complete credential for one call, outside any request, for curl and for tests."""
 
 from otel_identity import settings
 from otel_identity.identity import Identity
@@ -10,7 +10,7 @@ from otel_identity.tokens.signing import sign
 
 
 def issue(identity: Identity, expires_at: float, receiver: str | None = None) -> Credential:
-    """With delegation on, a chain from this service to `receiver`, or else to itself."""
+    """Return a token and, with delegation on, a chain to `receiver` (default: this service)."""
     config, chain = settings.current(), new_chain(identity, expires_at)
     token = sign(identity, expires_at, chain)
     if chain is None:

@@ -21,11 +21,11 @@ _encode = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
 
 
 class BadPartError(Exception):
-    """Its text goes after the part's name, and never quotes the part."""
+    """An invalid link or proof. The message follows the part's name, and never quotes it."""
 
 
 class UnknownSignerError(BadPartError):
-    """A newer directory may have the key."""
+    """No listed key of the signer matches the signature. A newer directory may have the key."""
 
 
 class Part(NamedTuple):
@@ -45,7 +45,7 @@ def write(kind: str, key: Key, parent: str, claims: Mapping[str, Any]) -> str:
 
 
 def read(text: str, signer: str, keys: Sequence[ServiceKey], parent: str) -> Part:
-    """The part before it says who must have signed, so nothing unverified chooses a key."""
+    """Verify a link or proof. `signer` comes from the previous, already verified part."""
     for key in keys:
         try:
             decoded = _JWS.decode_complete(text, key.public, [key.algorithm])

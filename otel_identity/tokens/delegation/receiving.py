@@ -1,4 +1,4 @@
-"""Check a chain that has arrived, and remember the latest good ones."""
+"""Verify incoming chains, and cache the most recent valid ones."""
 
 import hashlib
 import time
@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 class _Known(NamedTuple):
-    links: str  # With neither the token nor the proof, they are no credential.
+    links: str  # Safe to cache: without the token and the proof, links are not a credential.
     chain: Chain
     proof_expires_at: float
     token_key: Key
@@ -53,12 +53,12 @@ class ChainVerifier:
         }
 
     def accept(self, sent: Chained) -> Chain:
-        """For a call to this service. Raises TokenError."""
+        """Verify a chain that was sent to this service. Raises TokenError."""
         token, text = sent
         if text is None:
             raise TokenError(Reason.CONFLICTING, "the baggage has two different chains")
         links, _, proof = text.rpartition(SEPARATOR)
-        # The links are compared and not hashed, so a known chain costs the same at any depth.
+        # The links are compared, not hashed, so a cached chain costs the same at any depth.
         digest = hashlib.sha256(f"{token},{proof}".encode("utf-8", "replace")).digest()
         known = self._memo.get(digest)
         if known is None or known.links != links or not self._still_holds(known):
@@ -70,13 +70,13 @@ class ChainVerifier:
         return known.chain
 
     def accept_for_anyone(self, sent: Chained) -> Chain:
-        """For `inspect`, which is not the receiver."""
+        """Verify a chain without checking who its receiver is, for the `inspect` command."""
         known = self._with_directory(lambda now: self._check(sent, None, now))
         self._check_expiry(known)
         return known.chain
 
     def follow(self, token: str, links: Sequence[str]) -> Chain:
-        """With no proof and no clock, for a seal. Raises TokenError."""
+        """Verify a seal's links, with no proof and no expiry check. Raises TokenError."""
         chains.check_size(len(links), Chained(token, SEPARATOR.join(links)).size)
         return self._with_directory(lambda now: self._walk(token, links, now))[0]
 

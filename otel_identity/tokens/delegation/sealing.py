@@ -1,9 +1,9 @@
-"""The seal's stored format, version 2. docs/guides/jobs.md describes it, and it must keep opening.
+"""Version 2 of the seal's stored format. It must stay readable; see docs/guides/jobs.md.
 
-Each worker gets a last link of its own. One link for several would travel on in the first
-worker's calls, and let any other that it reached cut the chain back to there.
+Each worker gets its own last link. A shared link would be sent on in the first worker's calls, and
+any other listed worker that received it could truncate the chain back to that link.
 
-The salt stays behind in the seal, so whoever gets those links cannot make a seal of them again.
+The salt is stored only in the seal, so a service that receives the links cannot rebuild the seal.
 """
 
 import re
@@ -30,7 +30,7 @@ _SEAL = re.compile(rf"{PREFIX}[\w-]+:[\w-]+(:[\w-]+){{1,{limits.WORKERS + 1}}}",
 
 
 def workers(config: Settings) -> Sequence[str]:
-    """For whom this service may seal. Raises ConfigurationError if there is none."""
+    """Return the services that this one may seal jobs for. Raises ConfigurationError if none."""
     listed = own_services(config).own_key()[1]
     if not listed.workers:
         raise ConfigurationError(
@@ -45,7 +45,7 @@ def write(
 ) -> str:
     services, links, salt = own_services(config), chain.links, secrets.token_hex(16)
     if chain.job is not None and chain.job["iss"] == services.name:
-        links = links[:-1]  # In place of our own last, so that retries and steps add no depth.
+        links = links[:-1]  # Replace our own last link, so that retries and steps add no depth.
     claims = {
         "iss": services.name,
         **extending.rights(chain, user),
@@ -64,7 +64,7 @@ def write(
 
 
 def read(config: Settings, sealed: str, job_id: str) -> tuple[str, Chain]:
-    """The token, and the chain up to this worker. Raises TokenError."""
+    """Verify a seal, and return its token and the chain to this worker. Raises TokenError."""
     if config.delegation is None:
         detail = "the seal is version 2, so this worker needs OTEL_IDENTITY_SERVICES and its key"
         raise TokenError(Reason.UNKNOWN_KEY, detail)
@@ -91,15 +91,15 @@ def _decode(sealed: str) -> list[str]:
     fields = sealed.split(":")[1:] if len(sealed) <= limits.SEAL_BYTES else []
     with suppress(ValueError):
         texts = [base64url_decode(each).decode("ascii") for each in fields]
-        # Base64 has spare bits, and a changed seal should never open.
+        # Base64 has unused bits. Require the canonical form, so that any altered seal is rejected.
         is_whole = texts and _SEAL.fullmatch(sealed) and [*map(_encode, texts)] == fields
-        if is_whole and ":" not in texts[0]:  # Or the salt could take in the start of a job id.
+        if is_whole and ":" not in texts[0]:  # A colon could move part of the job id into the salt.
             return texts
     raise TokenError(Reason.MALFORMED, "the seal is damaged")
 
 
 def _is_for(link: str, worker: str) -> bool:
-    """This only chooses the link to check."""
+    """Whether the link's unverified `aud` is `worker`. This only selects the link to verify."""
     try:
         return bool(jwt.decode(link, options={"verify_signature": False}).get("aud") == worker)
     except (jwt.PyJWTError, ValueError, RecursionError):

@@ -1,4 +1,4 @@
-"""This service's place among the others: its name, its key, and its view of the directory."""
+"""This service's name, its key, and its copy of the directory."""
 
 import dataclasses
 import time
@@ -33,13 +33,13 @@ class Services:
         self._next_key: tuple[Key, float] | None = None  # and when it starts to sign
 
     def adopt(self, config: Settings) -> None:
-        """Go on under new settings that name the same directory. Raises ConfigurationError."""
+        """Switch to new settings that name the same directory. Raises ConfigurationError."""
         _check_keys_differ(config, self.source.without_waiting())
         self._config = config
 
     @cached_property
     def name(self) -> str:
-        """Found by our key, once. Raises ConfigurationError."""
+        """This service's name, found by its key in the directory. Raises ConfigurationError."""
         key = self._keyring.signing_key()
         listed = self.source.current().by_thumbprint.get(key.thumbprint)
         if listed is None:
@@ -75,7 +75,7 @@ class Services:
         return listed if listed is not None and listed.service == self.name else None
 
     def _has_spread(self, key: Key) -> bool:
-        """Whether it has been listed for so long that any receiver has it, or would look for it."""
+        """Whether the key has been listed long enough for every receiver to have or fetch it."""
         if self._next_key is None or self._next_key[0] is not key:
             self._next_key = key, time.monotonic() + self.source.spreads_in
         return time.monotonic() >= self._next_key[1]
@@ -105,7 +105,7 @@ def _check_keys_differ(config: Settings, directory: Directory) -> None:
 
 @lru_cache(maxsize=1)
 def own_services(config: Settings) -> Services:
-    """Another `instrument()` keeps a directory that was fetched, which an outage would need."""
+    """Return this process's `Services`. A fetched directory survives a second `instrument()`."""
     if config.delegation is None or isinstance(config.delegation.directory, Path):
         return Services(config)
     keys = config.keys
@@ -124,14 +124,14 @@ def forget_fetched_directory() -> None:
 
 
 async def until_directory_is_usable() -> None:
-    """For async clients, before the guard looks up a host."""
+    """Await any directory fetch, so that the guard's host look-up does not block the loop."""
     config = settings.current()
     if config.delegation is not None and (fetch := own_services(config).source.needed_fetch()):
         await loops.wait_for(fetch)
 
 
 def check_settings(config: Settings, *, require_keys: bool = True) -> None:
-    """For start-up. Raises ConfigurationError."""
+    """Check the delegation settings at start-up. Raises ConfigurationError."""
     if config.delegation is not None:
         if require_keys:
             own_keyring(config).require_keys()
@@ -149,5 +149,5 @@ def service_at(
 def is_listed(
     config: Settings, host: str, port: int | None, scheme: str = "", path: str = ""
 ) -> bool:
-    """Whether the directory or any setting names this host, which makes its refusals ours."""
+    """Whether the directory or any setting names this host, so that we pass on its refusals."""
     return config.lists(host, port, scheme) or bool(service_at(config, host, port, scheme, path))

@@ -1,4 +1,4 @@
-"""The directory as it is now, from a file or a URL. A bad version leaves the last good one."""
+"""Load the directory from a file or a URL. If an update is invalid, keep the last good one."""
 
 import threading
 import time
@@ -46,7 +46,7 @@ class DirectoryFile:
         return None
 
     def look_again(self) -> Directory:
-        """For a key that may be newer than our copy."""
+        """Read the file again, to find a key that may be newer than our copy."""
         try:
             self._read()
         except ConfigurationError as error:
@@ -57,7 +57,7 @@ class DirectoryFile:
         self.look_again()
 
     def _read(self) -> None:
-        with self._lock:  # Or a slow reader could put an older version back.
+        with self._lock:  # Otherwise a slow reader could restore an older version.
             self._reread_at = time.monotonic() + REREAD_FILES_EVERY
             content = key_text.read(self._source)
             if content != self._content:
@@ -71,7 +71,7 @@ class DirectoryURL(jwks.RemoteKeys):
     def __init__(self, url: str, settings: KeySettings, check: Check) -> None:
         super().__init__(url, settings)
         self._check, self._directory = check, _EMPTY
-        # Any bad chain can make a receiver fetch just before a change, and then pause.
+        # A bad chain can make a receiver fetch just before a key change, and then cool down.
         self.spreads_in = settings.jwks_timeout + jwks.COOLDOWN
         # A service cannot start without its own name.
         if fetch := self.refresh():
@@ -82,7 +82,7 @@ class DirectoryURL(jwks.RemoteKeys):
             )
 
     def current(self) -> Directory:
-        """Async code awaits `needed_fetch` first, so that this does not stop its loop."""
+        """Return the directory. This may block, so async code awaits `needed_fetch` first."""
         if fetch := self.needed_fetch():
             fetch.result()
         return self.without_waiting()
@@ -91,7 +91,7 @@ class DirectoryURL(jwks.RemoteKeys):
         return self._directory if self._usable() else _EMPTY
 
     def needed_fetch(self) -> Future[None] | None:
-        """After a long idle time our copy is too old to use, and a call must wait for this."""
+        """Return the fetch that a call must wait for if our copy is too old to use, or None."""
         as_of, now = self._fetched_at, time.monotonic()
         if now - as_of <= self._settings.jwks_max_stale or in_a_download.get():
             return None
@@ -99,7 +99,7 @@ class DirectoryURL(jwks.RemoteKeys):
         return None if is_down else self.refresh(as_of)
 
     def look_again(self) -> Directory:
-        """Raises KeysPendingError on an event loop."""
+        """Fetch the directory again and wait. On an event loop, raises KeysPendingError instead."""
         self._wait_for(self.refresh(self._fetched_at, ("", None)))
         return self.without_waiting()
 
@@ -107,7 +107,7 @@ class DirectoryURL(jwks.RemoteKeys):
         self.refresh(self._fetched_at, ("", None))
 
     def _lacks(self, keys: frozenset[Key], wanted: tuple[str, str | None]) -> bool:
-        return keys == self._held  # Links name no key, so any change may be the one.
+        return keys == self._held  # Links have no key id, so any change may be the wanted key.
 
     def _parse(self, body: bytes) -> dict[str, Key]:
         try:
