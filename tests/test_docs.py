@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 
 import otel_identity
 from otel_identity import settings
@@ -78,3 +79,12 @@ def test_every_public_name_is_in_the_api_page():
 def test_every_setting_is_in_the_settings_page():
     text = (ROOT / "docs/reference/settings.md").read_text()
     assert [name for name in settings.VARIABLES if name.removesuffix("_FILE") not in text] == []
+
+
+def test_the_kubernetes_manifests_parse_and_name_only_real_settings():
+    page = (ROOT / "docs/guides/kubernetes.md").read_text()
+    texts = re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)
+    manifests = [each for text in texts for each in yaml.safe_load_all(text)]
+    names = set(re.findall(r"'((?:JWT|OTEL_IDENTITY)_\w+)'", repr(manifests)))
+    assert len(names) > 3
+    assert names <= set(settings.VARIABLES)

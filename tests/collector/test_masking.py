@@ -1,6 +1,7 @@
 """A careless service plants a token in its telemetry, and it does not come out."""
 
 import base64
+import hashlib
 import json
 import os
 import secrets
@@ -180,7 +181,11 @@ def test_what_is_not_a_token_is_left_alone(through):
     clean = {"code": name, "list": ["a", "b"], "status": 200, "user.id": "honeyjar@example.com"}
     trace = json.loads(through(name=name, attributes=attributes(clean)))["result"]
     (span,) = trace["resourceSpans"][0]["scopeSpans"][0]["spans"]
-    assert (span["name"], span["attributes"]) == (name, attributes(clean))
+    digest = hashlib.sha256(b"honeyjar@example.com").hexdigest()[:32]
+    assert span["name"] == name
+    assert sorted(span["attributes"], key=str) == sorted(
+        attributes({**clean, "search.user": digest}), key=str
+    )
 
 
 def test_a_search_finds_the_span_that_leaked(through, search):
