@@ -144,4 +144,5 @@ def _canonical(host: str) -> str:
             return ipaddress.IPv6Address(host).compressed
         except ValueError:
             return host
-    return host.lower().removesuffix(".")
+    # This may run twice on one host, and must still remove only one dot.
+    return host.lower() if host.endswith("..") else host.lower().removesuffix(".")

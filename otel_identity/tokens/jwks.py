@@ -19,6 +19,7 @@ from otel_identity.settings import KeySettings
 from otel_identity.tokens import loops
 from otel_identity.tokens.documents import BadReplyError, describe, discover_jwks_url, download
 from otel_identity.tokens.keys import (
+    BAD_JWK_ERRORS,
     Key,
     algorithms_for,
     is_a_services,
@@ -167,7 +168,7 @@ class RemoteKeys:
         keys = {}
         for entry in entries:
             # Providers also publish encryption keys, and kinds that we do not know.
-            with suppress(jwt.PyJWTError, ValueError, TypeError, KeyError, AttributeError):
+            with suppress(*BAD_JWK_ERRORS):
                 for key in self._signature_keys(entry):
                     # Reuse an unchanged key's object, so the tokens that it verified stay cached.
                     name = f"{key.algorithm} {json.dumps(entry, sort_keys=True)}"

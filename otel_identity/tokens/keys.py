@@ -21,6 +21,15 @@ _CURVES = {"secp256r1": ("ES256",), "secp384r1": ("ES384",), "secp521r1": ("ES51
 ALGORITHMS = (*_HMAC, *_RSA, "ES256", "ES384", "ES512", "EdDSA")
 LEAST_RSA_BITS = 2048
 _THUMBPRINTED: tuple[str, ...] = ("crv", "e", "kty", "n", "x", "y")
+# What PyJWT raises for a damaged JWK. The last is for one whose `alg` is "none".
+BAD_JWK_ERRORS = (
+    jwt.PyJWTError,
+    ValueError,
+    TypeError,
+    KeyError,
+    AttributeError,
+    NotImplementedError,
+)
 
 
 class _LoadedSecret(HMACAlgorithm):

@@ -44,3 +44,15 @@ def test_a_signed_seal_with_an_odd_field_is_a_seal_error(odd):
     sealed = targets.signed_seal(json.dumps({**fields, **odd}).encode())
     with pytest.raises(SealError, match="invalid_claims"), resume(sealed, "j"):
         pass
+
+
+@pytest.mark.parametrize(
+    ("name", "found"),
+    [
+        ("hosts", b"*.a\nb.a.."),
+        ("jwks", b'{"kty":"OKP","alg":"none"}'),
+        ("directory", b'{"service":"a","kty":"OKP","alg":"none"}'),
+    ],
+)
+def test_a_finding_stays_fixed(name, found):
+    targets.TARGETS[name].check(found)

@@ -14,7 +14,7 @@ from otel_identity import limits, notices
 from otel_identity.errors import ConfigurationError
 from otel_identity.tokens import jwk_text, key_layers
 from otel_identity.tokens.delegation.addresses import Addresses
-from otel_identity.tokens.keys import Key, algorithms_for
+from otel_identity.tokens.keys import BAD_JWK_ERRORS, Key, algorithms_for
 
 SETTING = "OTEL_IDENTITY_SERVICES"
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
@@ -90,7 +90,7 @@ def _key(entry: Mapping[str, Any], text: str) -> ServiceKey:
         raise _bad(name, "a private key or a secret, and a directory is public. Replace that key")
     try:
         public = jwt.PyJWK(dict(entry)).key
-    except (jwt.PyJWTError, ValueError, TypeError, KeyError, AttributeError):
+    except BAD_JWK_ERRORS:
         raise _bad(name, "a damaged key") from None
     # A service signs with its key's default algorithm, because a PEM file cannot name another.
     usual = algorithms_for(public)[:1]
