@@ -31,6 +31,7 @@ services:
     environment:
       JAEGER_OTLP: 0.0.0.0:14318
       JAEGER_HTTP: 0.0.0.0:16686
+      JAEGER_MAX_TRACES: ${JAEGER_MAX_TRACES:-10000}
       JAEGER_UI_CONFIG: /etc/otel-identity/jaeger-ui.json
     ports:
       - 127.0.0.1:16686:16686

@@ -199,7 +199,7 @@ COMMANDS = {
     ],
     "inspect": ["--issuer", "--allow-id-tokens", "--audience", "--jwks-url"],
     "hash": ["user"],
-    "trace-url": ["--user", "--session", "--tenant", "--service", "--jaeger", "--plain"],
+    "trace-url": ["--user", "--session", "--tenant", "--service", "--days", "--jaeger", "--plain"],
     "doctor": ["url"],
     "service add": ["name", "--host", "--url", "--command", "--jobs", "--out", "--directory"],
     "service list": ["--directory"],

@@ -34,6 +34,8 @@ extensions:
       traces:
         opensearch:
           server_urls: ${env:OPENSEARCH_URLS:-[http://127.0.0.1:9200]}
+          # An older trace cannot be opened by its id. Match this to how long you keep the indexes.
+          max_span_age: ${env:OPENSEARCH_MAX_AGE:-168h}
           indices:
             index_prefix: otel-identity
             spans:

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import sys
+import time
 from collections.abc import Callable
 from urllib.parse import quote, urlencode
 
@@ -12,6 +13,7 @@ from otel_identity import labels, settings
 from otel_identity.errors import ConfigurationError
 from otel_identity.identity import check_id
 
+_MOST_DAYS = 3650
 _NO_SERVICE = "Jaeger searches one service at a time. Choose one on the page, or pass --service."
 # The tags that collector/collector.yaml adds, by the attribute that each is made from.
 _SEARCH_TAGS = {
@@ -30,6 +32,7 @@ def add_to(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     add("--session", help="find only this session's traces")
     add("--tenant", help="find only the user's traces in this tenant")
     add("--service", help="the service to search (default: OTEL_SERVICE_NAME)")
+    add("--days", type=float, help="how far back to search (default: Jaeger's, which is 2)")
     add("--jaeger", default="http://127.0.0.1:16686", metavar="URL", help="default: %(default)s")
     add(
         "--plain",
@@ -50,6 +53,12 @@ def _print_url(options: argparse.Namespace) -> None:
     if not options.plain:
         tags = {_SEARCH_TAGS[name]: _digest(value) for name, value in tags.items()}
     query = {"limit": "100", "tags": json.dumps(tags, separators=(",", ":"))}
+    if options.days is not None:
+        if not 0 < options.days <= _MOST_DAYS:
+            raise ConfigurationError(f"--days must be over 0, and at most {_MOST_DAYS}.")
+        end = time.time_ns() // 1000
+        start = end - int(options.days * 86_400_000_000)
+        query |= {"lookback": "custom", "start": str(start), "end": str(end)}
     if service := options.service or os.getenv("OTEL_SERVICE_NAME"):
         query = {"service": service, **query}
     else:

@@ -45,7 +45,7 @@ class ClaimMapping:
 
     def to_identity(self, claims: Mapping[str, Any]) -> Identity:
         """Build an identity from verified claims. Raises ValueError if they name no user."""
-        if kinds.is_bound(claims):
+        if isinstance(claims, Mapping) and kinds.is_bound(claims):
             raise IdentityError("it is valid only with its chain")
         user_id = _text(claims, self.id_claim)
         if not user_id:

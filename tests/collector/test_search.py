@@ -59,7 +59,8 @@ def find(stack, http):
 
     def traces(service, user, **more):
         url = stack.trace_url(service, user=user, **more)
-        return http.get(url.replace("/search?", "/api/traces?")).raise_for_status().json()["data"]
+        reply = http.get(url.replace("/search?", "/api/traces?"))
+        return reply.raise_for_status().json()["data"] or []
 
     return traces
 
@@ -157,6 +158,17 @@ def test_links_and_the_command_are_exact_for_any_id(stack, search, find, follow)
         assert find("odd", each, tenant="another") == find("odd", each, session="another") == []
         keys = ("user.id", "session.id", "tenant.id", "gen_ai.conversation.id")
         assert [found for key in keys for found in follow(trace, key)] == [{trace["traceID"]}] * 6
+
+
+def test_days_reaches_back_past_jaegers_default(stack, find):
+    provider = TracerProvider(resource=Resource({"service.name": "old"}), shutdown_on_exit=False)
+    provider.add_span_processor(BatchSpanProcessor(OTLPSpanExporter(f"{stack.otlp_url}/v1/traces")))
+    then = time.time_ns() - 5 * 86_400 * 10**9
+    span = provider.get_tracer("test").start_span("a", attributes={"user.id": "a"}, start_time=then)
+    span.end(then + 1000)
+    provider.shutdown()
+    wait_for(lambda: find("old", "a", days="6"))
+    assert find("old", "a") == find("old", "a", days="4") == []
 
 
 def test_the_ids_are_on_every_services_spans(traffic, search):

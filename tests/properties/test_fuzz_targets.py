@@ -49,6 +49,7 @@ def test_a_signed_seal_with_an_odd_field_is_a_seal_error(odd):
 @pytest.mark.parametrize(
     ("name", "found"),
     [
+        ("claim_mapping", b"null"),
         ("hosts", b"*.a\nb.a.."),
         ("jwks", b'{"kty":"OKP","alg":"none"}'),
         ("directory", b'{"service":"a","kty":"OKP","alg":"none"}'),
