@@ -30,7 +30,9 @@ def main() -> int:
     print("the demo's spans → Collector → Kafka → two Jaegers → OpenSearch\n", flush=True)
     with (
         tempfile.TemporaryDirectory(prefix="demo-cluster-") as name,
-        running(args.jaeger, args.otelcol, folder := Path(name).resolve()) as cluster,
+        running(
+            args.jaeger, args.otelcol, folder := Path(name).resolve(), full_speed=bool(args.measure)
+        ) as cluster,
     ):
         evidence = scenario.run(_CALLERS, folder)
         problems = checks.find_problems(evidence)

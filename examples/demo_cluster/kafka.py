@@ -11,10 +11,10 @@ _PARTITIONS = 4
 
 
 class Kafka(Server):
-    def __init__(self, java: Path, jars: Path, folder: Path) -> None:
+    def __init__(self, java: Path, jars: Path, folder: Path, java_options: list[str]) -> None:
         port, controller = free_ports(2)
         self.address, self.data = f"127.0.0.1:{port}", folder / "kafka"
-        self._java = [java, "-Xmx384m", "-XX:TieredStopAtLevel=1", "-cp", jars / "*"]
+        self._java = [java, "-Xmx384m", *java_options, "-cp", jars / "*"]
         properties = {
             "process.roles": "broker,controller",
             "node.id": 1,

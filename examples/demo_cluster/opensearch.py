@@ -23,7 +23,9 @@ class OpenSearch(Server):
     as may not be able to reach `prefix`.
     """
 
-    def __init__(self, prefix: Path, folder: Path, log_folder: Path) -> None:
+    def __init__(
+        self, prefix: Path, folder: Path, log_folder: Path, java_options: list[str]
+    ) -> None:
         port, transport = free_ports(2)
         self.url, home = f"http://127.0.0.1:{port}", folder / "libexec/opensearch"
         for part in ("lib", "libexec/opensearch"):
@@ -46,7 +48,7 @@ class OpenSearch(Server):
         env = {
             "PATH": os.defpath,
             "OPENSEARCH_JAVA_HOME": str(folder / "lib/jvm"),
-            "OPENSEARCH_JAVA_OPTS": "-Xms512m -Xmx512m",
+            "OPENSEARCH_JAVA_OPTS": " ".join(["-Xms512m", "-Xmx512m", *java_options]),
             "OPENSEARCH_TMPDIR": str(folder / "tmp"),
         }
         super().__init__("opensearch", command, env, log_folder, self._is_ready, cwd=folder)

@@ -25,12 +25,16 @@ class Cluster(Stack):
 
 
 @contextmanager
-def running(jaeger_path: str | Path, otelcol_path: str | Path, folder: Path) -> Iterator[Cluster]:
+def running(
+    jaeger_path: str | Path, otelcol_path: str | Path, folder: Path, *, full_speed: bool = False
+) -> Iterator[Cluster]:
     """The programs' own output goes in `folder`."""
+    # Java's optimising compiler costs a short run more than it saves.
+    options = [] if full_speed else ["-XX:TieredStopAtLevel=1"]
     with ExitStack() as held:
         home = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="opensearch-")))
-        store = held.enter_context(OpenSearch(OPENSEARCH, home, folder))
-        kafka = held.enter_context(Kafka(OPENSEARCH / "lib/jvm/bin/java", KAFKA, folder))
+        store = held.enter_context(OpenSearch(OPENSEARCH, home, folder, options))
+        kafka = held.enter_context(Kafka(OPENSEARCH / "lib/jvm/bin/java", KAFKA, folder, options))
         kafka.wait_until_ready()
         kafka.create_topic(_TOPIC)
         store.wait_until_ready()

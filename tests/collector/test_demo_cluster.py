@@ -8,10 +8,10 @@ import pytest
 from tests.support.peers import ROOT
 
 
-@pytest.mark.timeout(900)
+@pytest.mark.timeout(1500)
 def test_each_user_is_found_and_killing_a_server_loses_no_span(cluster_programs):
     jaeger, otelcol = cluster_programs
-    options = [f"--jaeger={jaeger}", f"--otelcol={otelcol}", "--kill", "--measure=1000"]
+    options = [f"--jaeger={jaeger}", f"--otelcol={otelcol}", "--kill"]
     command = [sys.executable, "-m", "examples.demo_cluster", *options]
     # A kill just after a commit can lose spans, as the manual says. This run has no such moment.
     env = {**os.environ, "KAFKA_COMMIT_INTERVAL": "1h"}

@@ -4,6 +4,7 @@
 `/from-planner` has `callers=["planner"]`.
 """
 
+import importlib
 import os
 import socket
 import sys
@@ -72,7 +73,7 @@ def make_app():
 
 if __name__ == "__main__":
     if cooldown := os.environ.get("MESH_COOLDOWN"):  # It is no setting, and a test cannot wait.
-        sys.modules["otel_identity.tokens.jwks"].COOLDOWN = float(cooldown)
+        importlib.import_module("otel_identity.tokens.jwks").COOLDOWN = float(cooldown)
     ours.instrument()
     config = uvicorn.Config(
         make_app(), loop="asyncio", lifespan="off", access_log=False, timeout_keep_alive=120
