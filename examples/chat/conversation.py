@@ -60,7 +60,7 @@ class Conversation:
             message = f"This browser is now signed in as {session.login.name}. Nothing was sent."
             return _problem(409, "user_changed", message)
         if session.login and get_user_id() is None:
-            # Going on as nobody would send a signed-in person to a provider that is down.
+            # Continuing anonymously would send a signed-in person to a provider that is down.
             message = "The sign-in service is not answering. You are still signed in: try again."
             return _problem(503, "provider_unavailable", message)
         try:

@@ -53,7 +53,7 @@ class Visits:
         visit = await self._begin(scope)
         headers = [each for each in scope["headers"] if each[0] not in _NOT_THE_BROWSERS]
         if visit.session:
-            # This labels the spans and logs of every hop while the caller is still nobody.
+            # This labels the spans and logs of every hop while the caller is still anonymous.
             headers.append((b"x-session-id", visit.session.id.encode()))
 
         async def send_with_cookie(message: Message) -> None:

@@ -37,7 +37,7 @@ class Evidence:
         return [line for line in self.log_lines if line.trace_id == call.trace_id]
 
     def reason_for(self, call: Call) -> str | None:
-        """Why the front agent's server span says that it took the caller for nobody."""
+        """Why the front agent's server span says that the caller is anonymous."""
         spans = (s for s in self.spans_of(call) if (s.service, s.kind) == ("front", "server"))
         return next((span.attributes.get("otel_identity.reason") for span in spans), None)
 

@@ -47,7 +47,7 @@ export function labels(from = context.active()) {
   };
 }
 
-/** Wraps a `node:http` handler, which then runs as the request's verified caller, or as nobody. */
+/** Wraps a `node:http` handler, which then runs as the request's verified caller, or anonymously. */
 export function withCaller(handler) {
   return async (request, response) => {
     const { baggage = [] } = request.headersDistinct;

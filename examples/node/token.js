@@ -55,7 +55,7 @@ export function leewayOf(env) {
   throw new Error("JWT_LEEWAY must be a number of seconds, 0 or more.");
 }
 
-/** A logout, security-event or proof token names a user, but signs nobody in. */
+/** A logout, security-event or proof token names a user, but cannot authenticate them. */
 function isCredential({ typ }, claims) {
   const type = String(typ).split(";")[0].trim().toLowerCase().replace(/^application\//, "");
   if (/^(logout|secevent)\+jwt$|(dpop|kb|-proof|-pop|wpt)\+jwt$/.test(type)) return false;

@@ -46,5 +46,5 @@ def _log_who_acted(tool: str) -> None:
         logger.info("%s through %s, with %s", tool, " > ".join(user.actors), " ".join(user.scopes))
 
 
-# An agent's shared client connects at start-up, as nobody. Each call is checked above.
+# An agent's shared client connects at start-up, anonymously. Each call is checked above.
 app = AuthMiddleware(mcp.http_app(), require_auth=False)
