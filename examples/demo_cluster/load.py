@@ -5,7 +5,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -76,14 +76,17 @@ class Load:
 
     def count(self) -> Count:
         """Wait for all that was sent since the last count."""
-        sent, arrived, deadline = self.sent, -1, 0.0
+        sent, arrived, twice, deadline = self.sent, -1, 0, 0.0
         self.sent = set()
         while True:
-            stored = [n for name, n in self._cluster.opensearch.span_counts() if name in sent]
+            stored = []
+            with suppress(httpx.HTTPStatusError):  # An index is being created or recovered.
+                stored = [n for name, n in self._cluster.opensearch.span_counts() if name in sent]
             if len(stored) > arrived:
+                twice = sum(n > 1 for n in stored)
                 arrived, deadline = len(stored), time.monotonic() + _PATIENCE
             if arrived == len(sent) or time.monotonic() > deadline:
-                return Count(len(sent), len(sent) - arrived, sum(n > 1 for n in stored))
+                return Count(len(sent), len(sent) - arrived, twice)
             time.sleep(1)
 
     def close(self) -> None:

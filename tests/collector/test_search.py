@@ -4,8 +4,10 @@ import json
 import re
 import secrets
 import time
+from contextlib import suppress
 from urllib.parse import quote
 
+import httpx
 import jwt
 import pytest
 from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
@@ -94,8 +96,18 @@ def chain(stack, folder, **env):
     return launch(env={"OTEL_IDENTITY_WORKSPACE_ROOT": str(folder), **env}, log_dir=folder)
 
 
+def wait_for_store(condition):
+    """On OpenSearch, a search can fail for a moment just after a day's first span is written."""
+
+    def holds():
+        with suppress(httpx.HTTPStatusError):
+            return condition()
+
+    wait_for(holds)
+
+
 def wait_until_stored(search, wanted):
-    wait_for(lambda: all(set(wanted) <= trace_ids(search(name, {})) for name in CHAIN))
+    wait_for_store(lambda: all(set(wanted) <= trace_ids(search(name, {})) for name in CHAIN))
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +116,7 @@ def traffic(stack, http, search, tmp_path_factory):
         chats = {chat(http, services, *who): who for who in CHATS}
         forged = chat(http, services, "alice", "s-1", key=secrets.token_hex(32))
     wait_until_stored(search, chats)
-    wait_for(lambda: forged in trace_ids(search("front", {})))
+    wait_for_store(lambda: forged in trace_ids(search("front", {})))
     return chats, forged
 
 
@@ -149,7 +161,7 @@ def test_links_and_the_command_are_exact_for_any_id(stack, search, find, follow)
         with user_session(each, each, tenant_id=each), conversation(each):
             provider.get_tracer("test").start_span(str(number)).end()
     provider.shutdown()
-    wait_for(lambda: len(search("odd", {})) == len(ODD_IDS))
+    wait_for_store(lambda: len(search("odd", {})) == len(ODD_IDS))
 
     for number, each in enumerate(ODD_IDS):
         (trace,) = find("odd", each)
@@ -167,7 +179,7 @@ def test_days_reaches_back_past_jaegers_default(stack, find):
     span = provider.get_tracer("test").start_span("a", attributes={"user.id": "a"}, start_time=then)
     span.end(then + 1000)
     provider.shutdown()
-    wait_for(lambda: find("old", "a", days="6"))
+    wait_for_store(lambda: find("old", "a", days="6"))
     assert find("old", "a") == find("old", "a", days="4") == []
 
 
