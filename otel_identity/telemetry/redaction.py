@@ -18,7 +18,7 @@ _IN_JSON = re.compile(
 _IN_QUERY = re.compile(
     r"(?<![^?&])(access_token|AWSAccessKeyId|sig|Signature|X-(?:Amz|Goog)-Signature)=[^&#]*"
 )
-_URL_ATTRIBUTES = ("http.target", "http.url", "url.query", "url.full")
+_URL_ATTRIBUTES = ("http.target", "http.url", "url.path", "url.query", "url.full")
 _OTHER_SECRET_HEADERS = ("proxy-authorization", "cookie", "set-cookie")
 
 
@@ -38,7 +38,7 @@ def scrub_json(text: str) -> str:
 def scrub_urls(attributes: dict[str, Any]) -> dict[str, Any]:
     """Redact credentials in URL attributes, in place. OpenTelemetry covers only some of them."""
     for name in _URL_ATTRIBUTES:
-        if "=" in attributes.get(name, ""):
+        if name in attributes:
             attributes[name] = scrub_json(_IN_QUERY.sub(r"\1=REDACTED", attributes[name]))
     return attributes
 

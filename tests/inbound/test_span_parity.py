@@ -296,6 +296,14 @@ def test_no_credential_in_a_query_reaches_the_span(settings, spans):
     ] * 2
 
 
+@pytest.mark.parametrize("target", ["/a?{}", "/a/{}"])
+def test_a_bare_token_in_the_url_does_not_reach_the_span(settings, spans, target):
+    target = target.format(create_token("dana", "s1"))
+    call_asgi(AuthMiddleware(asgi_app, **OPEN), "GET", target, {})
+    call_wsgi(WSGIAuthMiddleware(wsgi_app, **OPEN), "GET", target, {})
+    assert ["eyJ" in f"{each.name} {dict(each.attributes)}" for each in spans()] == [False, False]
+
+
 def test_a_response_propagator_and_suppression(instrumented, spans, monkeypatch):
     monkeypatch.setattr(propagators, "_RESPONSE_PROPAGATOR", propagators.TraceResponsePropagator())
     start = call_asgi(AuthMiddleware(asgi_app, require_auth=False), "GET", "/", {})[0]

@@ -15,7 +15,7 @@ from opentelemetry.util import http
 from otel_identity.inbound.request import Request
 from otel_identity.inbound.spans.excluded import ExcludedUrls
 from otel_identity.inbound.spans.metrics import Attributes, Instruments
-from otel_identity.telemetry import floods
+from otel_identity.telemetry import floods, redaction
 from otel_identity.tokens import credential_headers
 from otel_identity.wire.headers import RawHeaders
 
@@ -64,6 +64,8 @@ class ServerSpans:
         self, request: Request, name: str, attributes: Attributes, *, measured: bool = True
     ) -> "ServerSpan":
         """Start a server span. The caller must attach its `context` and call its `finish`."""
+        if "eyJ" in name:  # The path may have a JWT in it.
+            name, attributes = redaction.scrub_json(name), redaction.scrub_urls(attributes)
         carrier, stock = {"headers": request.caller.headers}, self.stock
         parent = self._extract(carrier, getter=self._asgi.asgi_getter)
         span = self._tracer.start_span(name, parent, _SERVER, attributes)
