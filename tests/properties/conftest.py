@@ -1,5 +1,7 @@
 from hypothesis import HealthCheck, settings
 
+from tests.properties import same_examples  # noqa: F401
+
 # The same examples on every run. A test's examples share its secret and its temporary folder.
 settings.register_profile(
     "seeded",

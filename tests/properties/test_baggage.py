@@ -48,9 +48,13 @@ def test_other_baggage_is_read_as_the_stock_propagator_reads_it(others, layout):
 
 
 @given(entries)
+@example({"": "IDENTITY.JWT"})
+@example({"a": "1", "copy": "identity.jwt=x", "my.identity.jwt": "x"})
 def test_other_baggage_is_written_as_the_stock_propagator_writes_it(entries):
+    """Except for a member with our member's name in it, which may hold a copy of the token."""
+    kept = {k: v for k, v in entries.items() if "identity.jwt" not in f"{k}={v}".lower()}
     stock = {}
-    STOCK.inject(stock, holding(entries))
+    STOCK.inject(stock, holding(kept))
     assert send(holding(entries)) == stock
     with user_session("alice", "s1"):
         header = send(holding(entries))["baggage"]

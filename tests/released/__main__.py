@@ -25,7 +25,8 @@ TESTS_FAILED = 1  # pytest's exit status
 MOST_TRIED_AGAIN = 5
 TABLE = Path(__file__).with_name("releases.toml")
 # More workers than cores, as a test spends half its time waiting for its servers.
-PYTEST = "-m pytest -q -rfE -n 4 --dist loadfile --timeout 300 -p choose_tests".split()
+PYTEST = "-m pytest -q -rfE -n 4 --dist loadfile --timeout 300".split()
+PLUGINS = ("-p", "choose_tests", "-p", "same_examples")
 # No library may look for updates or for cloud credentials.
 QUIET = {"AWS_EC2_METADATA_DISABLED": "true", "FASTMCP_CHECK_FOR_UPDATES": "off"}
 
@@ -39,7 +40,7 @@ def run(commit, listed, options):
         env = {**os.environ, **QUIET, "PYTHONPATH": str(folder)}
 
         def attempt(*more):
-            command = [sys.executable, *PYTEST, *options, *more]
+            command = [sys.executable, *PYTEST, *PLUGINS, *options, *more]
             status, results = (
                 subprocess.run(command, cwd=folder, env=env).returncode,
                 folder / "results.json",

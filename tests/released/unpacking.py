@@ -41,7 +41,7 @@ def unpack(commit, folder):
     # httpx's default of five seconds is too short for a busy machine.
     for path in folder.glob("tests/support/*.py"):
         path.write_text(path.read_text().replace("AsyncClient()", "AsyncClient(timeout=300)"))
-    for path in INSIDE.glob("*.py"):
+    for path in (*INSIDE.glob("*.py"), ROOT / "tests/properties/same_examples.py"):
         shutil.copy(path, folder)
     (folder / "still_fits.py").rename(folder / "tests/test_still_fits.py")
     # Some tests take an earlier release from git, to run it beside the package.
