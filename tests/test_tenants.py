@@ -1,11 +1,13 @@
 """Tenants, conversations, a fresh sign-in, and revocation of work that is running."""
 
+import asyncio
 import json
 import logging
 import pickle
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 
 import httpx
 import pytest
@@ -326,6 +328,54 @@ def test_a_middlewares_own_check_is_asked_again_too(monkeypatch):
         advance(monkeypatch, 1, "monotonic")
         with pytest.raises(AuthRequiredError):
             require_identity()
+
+
+@pytest.mark.parametrize("where", ["loop", "thread", "wsgi"])
+@pytest.mark.parametrize("answer", [True, KeyError()], ids=["revoked", "raises"])
+async def test_an_async_check_is_asked_again_too(where, answer, instrumented, serve, client):
+    loops, steps = [], []
+
+    async def is_revoked(user):
+        loops.append(asyncio.get_running_loop())
+        await asyncio.sleep(0)
+        if steps and isinstance(answer, Exception):
+            raise answer
+        return bool(steps)
+
+    def in_a_thread(*_):
+        wait_for(lambda: steps.append(require_identity()))
+
+    async def on_the_loop(_):
+        for _ in range(600):
+            steps.append(require_identity())
+            await asyncio.sleep(0.1)
+
+    with ExitStack() as stack:
+        if where == "wsgi":
+            app = WSGIAuthMiddleware(in_a_thread, is_revoked=is_revoked)
+            url = stack.enter_context(running_wsgi(app))
+        else:
+            app = app_with(work=on_the_loop if where == "loop" else in_a_thread)
+            url = serve(AuthMiddleware(app, is_revoked=is_revoked))
+        reply = await client.get(f"{url}/work", headers=auth_headers("dana"))
+    assert (reply.status_code, steps[0].user_id) == (401, "dana")
+    assert where == "wsgi" or len(set(loops)) == 1
+
+
+async def test_a_slow_async_check_is_not_piled_up_and_stops_no_work(monkeypatch):
+    asked = []
+
+    async def is_revoked(user):
+        asked.append(user)
+        await asyncio.sleep(600 if asked[1:] else 0)
+        return False
+
+    async with caller_from(auth_headers("dana"), is_revoked=is_revoked):
+        for _ in range(5):
+            advance(monkeypatch, 1, "monotonic")
+            assert require_identity().user_id == "dana"
+            await asyncio.sleep(0.01)
+    assert len(asked) == 2
 
 
 def chunks():

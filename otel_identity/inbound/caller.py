@@ -231,12 +231,10 @@ class Caller:
         if (identity := self.verdict.identity) is not None and not policy.allows(identity):
             who = identity.actors[-1] if identity.actors else "a caller with no chain"
             raise TokenError(Reason.CALLER_NOT_ALLOWED, f"{who} is not in callers", identity)
-        if identity is not None and policy.revocation_checks:
-            self.verdict.recheck.more_checks = policy.revocation_checks
         for is_revoked in policy.revocation_checks:
-            if self.verdict.identity is not None and is_revoked not in self._asked:
+            if identity is not None and is_revoked not in self._asked:
                 self._asked += (is_revoked,)
-                await revocation.check_async(is_revoked, self.verdict.identity)
+                await self.verdict.recheck.add(is_revoked, identity)
 
     def _bearer(self, config: Settings) -> str | None:
         return bearer_token(self.by_name) if config.passthrough_hosts else None

@@ -17,6 +17,7 @@ from otel_identity.tokens.delegation.extending import LinkSigner
 from otel_identity.tokens.delegation.receiving import own_chain_verifier
 from otel_identity.tokens.keyring import own_keyring
 from otel_identity.tokens.minting import Mint
+from otel_identity.tokens.recheck import Recheck
 from otel_identity.tokens.sign_in import SignIn
 from otel_identity.tokens.signing import sign
 from otel_identity.tokens.verifying import own_verifier
@@ -57,7 +58,7 @@ class Binding:
         self.sealed_at: Final = sealed_at  # when the chain of jobs that led here began
         self._token = Mint(identity) if token is None and identity else token
         self._chain = chain
-        self.recheck = revocation.Recheck()
+        self.recheck = Recheck()
 
     def __repr__(self) -> str:
         return f"<Binding {'anonymous' if self.identity is None else 'user'}>"

@@ -46,7 +46,7 @@ from otel_identity.session.work import (
     current_binding,
     current_work,
 )
-from otel_identity.tokens.revocation import Recheck
+from otel_identity.tokens.recheck import Recheck
 
 Id = str | int | UUID
 

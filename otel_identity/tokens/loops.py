@@ -1,10 +1,10 @@
-"""Detect the running event loop, and wait on it for a fetch that runs in another thread."""
+"""Detect the running event loop, and pass work between it and other threads."""
 
 import asyncio
 import contextvars
 import inspect
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ from otel_identity.hooks import Hook
 
 T = TypeVar("T")
 Wait = Callable[[Future[Any]], Awaitable[object]]
+Start = Callable[[Callable[[], Coroutine[Any, Any, None]]], Future[None] | None]
 
 # For each non-asyncio loop, a function that returns its `Wait`, or None if it is not running.
 OTHER_LOOPS = Hook[Callable[[], Wait | None]]()
@@ -28,6 +29,21 @@ def running() -> Wait | None:
     except RuntimeError:
         return None
     return asyncio.wrap_future
+
+
+def starter() -> Start:
+    """Return a function with which any thread can later start async work on this thread's loop.
+
+    With no loop here, the work gets one of its own. The function returns None if it cannot start
+    the work, because the loop has stopped or is not asyncio's.
+    """
+    if (wait := running()) is None:
+        return lambda work: in_thread(lambda: asyncio.run(work()))
+    if wait is not asyncio.wrap_future:
+        return lambda _work: None
+    loop = asyncio.get_running_loop()
+    submit = asyncio.run_coroutine_threadsafe
+    return lambda work: submit(work(), loop) if loop.is_running() else None
 
 
 async def wait_for(fetch: Future[Any]) -> None:
