@@ -25,10 +25,10 @@ def _keep_the_ids(start: Callable[..., None]) -> Callable[..., None]:
     return keep_the_ids(start)
 
 
-def _restore_the_ids(end: Callable[..., None]) -> Callable[..., None]:
-    from otel_identity.telemetry.spans import restore_the_ids
+def _correct_before_end(end: Callable[..., None]) -> Callable[..., None]:
+    from otel_identity.telemetry.spans import correct_before_end
 
-    return restore_the_ids(end)
+    return correct_before_end(end)
 
 
 INTEGRATIONS = [
@@ -72,7 +72,7 @@ INTEGRATIONS = [
         patches=[
             # Without it, a span could show a user whom the caller only claims to be.
             Patch("opentelemetry.sdk.trace:Span.start", _keep_the_ids, protects="security"),
-            Patch("opentelemetry.sdk.trace:Span.end", _restore_the_ids, protects="telemetry"),
+            Patch("opentelemetry.sdk.trace:Span.end", _correct_before_end, protects="telemetry"),
         ],
         doctor=Advice("tracer"),
     ),

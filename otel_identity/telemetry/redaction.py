@@ -1,7 +1,7 @@
 """Keep the token out of the places where other libraries record raw requests."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from otel_identity.tokens import credential_headers
@@ -18,7 +18,7 @@ _IN_JSON = re.compile(
 _IN_QUERY = re.compile(
     r"(?<![^?&])(access_token|AWSAccessKeyId|sig|Signature|X-(?:Amz|Goog)-Signature)=[^&#]*"
 )
-_URL_ATTRIBUTES = ("http.target", "http.url", "url.path", "url.query", "url.full")
+_URL_ATTRIBUTES = frozenset(["http.target", "http.url", "url.path", "url.query", "url.full"])
 _OTHER_SECRET_HEADERS = ("proxy-authorization", "cookie", "set-cookie")
 
 
@@ -35,12 +35,19 @@ def scrub_json(text: str) -> str:
     return _IN_JSON.sub(redact, text)
 
 
-def scrub_urls(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Redact credentials in URL attributes, in place. OpenTelemetry covers only some of them."""
-    for name in _URL_ATTRIBUTES:
-        if name in attributes:
-            attributes[name] = scrub_json(_IN_QUERY.sub(r"\1=REDACTED", attributes[name]))
-    return attributes
+def scrub_url(url: str) -> str:
+    if "eyJ" not in url and "=" not in url:  # The searches are far slower.
+        return url
+    return scrub_json(_IN_QUERY.sub(r"\1=REDACTED", url))
+
+
+def scrubbed_urls(attributes: Mapping[str, Any]) -> dict[str, str]:
+    """Return the URL attributes that hold a credential, redacted. OpenTelemetry misses some."""
+    changed = {}
+    for name in _URL_ATTRIBUTES.intersection(attributes):
+        if isinstance(url := attributes[name], str) and (scrubbed := scrub_url(url)) != url:
+            changed[name] = scrubbed
+    return changed
 
 
 def without_credentials(sanitize: Callable[[Any, str, str], str]) -> Callable[..., str]:

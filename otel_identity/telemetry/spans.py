@@ -1,4 +1,4 @@
-"""Put the user's and the session's ids on every span."""
+"""Put the user's and the session's ids on every span, and keep credentials off it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from opentelemetry.trace import SpanKind
 from otel_identity.session.binding import NO_TOKEN_SENT
 from otel_identity.session.runtime import KEY
 from otel_identity.session.work import bound_user, current_binding
-from otel_identity.telemetry import unsigned
+from otel_identity.telemetry import redaction, unsigned
 
 _SERVER = SpanKind.SERVER
 
@@ -58,17 +58,30 @@ def keep_the_ids(start: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-def restore_the_ids(end: Callable[..., None]) -> Callable[..., None]:
-    """Wrap `Span.end` to put back any ids that the span's attribute limit has dropped."""
+def correct_before_end(end: Callable[..., None]) -> Callable[..., None]:
+    """Wrap `Span.end`, the last moment at which any instrumentation's span can be changed."""
 
     def wrapper(span: Any, *args: Any, **kwargs: Any) -> None:
-        attributes = span._attributes
-        if attributes.dropped and span.is_recording():
-            ids = getattr(span, "_otel_identity_ids", {})
-            if missing := {name: value for name, value in ids.items() if name not in attributes}:
-                for name in [each for each in attributes if each not in ids][-len(missing) :]:
-                    del attributes[name]
-                span.set_attributes(missing)
+        if span.kind is _SERVER and span.is_recording():
+            _redact_url(span)
+        if span._attributes.dropped and span.is_recording():
+            _restore_ids(span)
         end(span, *args, **kwargs)
 
     return wrapper
+
+
+def _redact_url(span: Any) -> None:
+    """A browser cannot give a WebSocket a header, so its token is often in the URL."""
+    if changed := redaction.scrubbed_urls(span._attributes):
+        span.set_attributes(changed)
+        span.update_name(redaction.scrub_url(span.name))
+
+
+def _restore_ids(span: Any) -> None:
+    """Put back any ids that the span's attribute limit has dropped."""
+    attributes, ids = span._attributes, getattr(span, "_otel_identity_ids", {})
+    if missing := {name: value for name, value in ids.items() if name not in attributes}:
+        for name in [each for each in attributes if each not in ids][-len(missing) :]:
+            del attributes[name]
+        span.set_attributes(missing)

@@ -188,6 +188,21 @@ async def test_websockets_are_protected_and_know_their_user(serve, logs):
     assert_no_token(logs.text)
 
 
+@pytest.mark.parametrize("target", ["/room?token={}", "/room/{}"])
+async def test_a_token_in_a_websockets_url_does_not_reach_its_span(serve, spans, target):
+    async def greet(socket):
+        await socket.accept()
+        await socket.close()
+
+    app = Starlette(routes=[WebSocketRoute("/{path:path}", greet)])
+    url = serve(AuthMiddleware(app, require_auth=False)).replace("http", "ws")
+    async with websockets.connect(url + target.format(create_token("dana", "s1"))) as socket:
+        await socket.wait_closed()
+    (span,) = await eventually(spans)
+    assert "/room" in span.to_json()
+    assert_no_token(span.to_json())
+
+
 async def test_ten_hops_deep_the_user_arrives_and_the_header_does_not_grow(serve, client, spans):
     seen = {}
 

@@ -296,12 +296,27 @@ def test_no_credential_in_a_query_reaches_the_span(settings, spans):
     ] * 2
 
 
+@pytest.mark.parametrize("method", ["GET", "PURGE"])
 @pytest.mark.parametrize("target", ["/a?{}", "/a/{}"])
-def test_a_bare_token_in_the_url_does_not_reach_the_span(settings, spans, target):
+def test_a_bare_token_in_the_url_does_not_reach_the_span(settings, spans, target, method):
     target = target.format(create_token("dana", "s1"))
-    call_asgi(AuthMiddleware(asgi_app, **OPEN), "GET", target, {})
-    call_wsgi(WSGIAuthMiddleware(wsgi_app, **OPEN), "GET", target, {})
+    call_asgi(AuthMiddleware(asgi_app, **OPEN), method, target, {})
+    call_wsgi(WSGIAuthMiddleware(wsgi_app, **OPEN), method, target, {})
     assert ["eyJ" in f"{each.name} {dict(each.attributes)}" for each in spans()] == [False, False]
+
+
+@pytest.mark.parametrize("target", ["/notes/1?token={}&access_token=secret", "/none/{}"])
+def test_nor_does_it_reach_another_instrumentations_server_span(settings, spans, target):
+    target = target.format(create_token("dana", "s1"))
+    call_asgi(stock_asgi(asgi_app), "GET", target, {})
+    stock("flask").FlaskInstrumentor().instrument_app(app := on_flask())
+    call_wsgi(app, "GET", target, {})
+    (app := on_fastapi()).add_middleware(AuthMiddleware, **OPEN)
+    call_asgi(app, "GET", target, {})
+    texts = [f"{s.name} {dict(s.attributes)}" for s in spans() if s.kind.name == "SERVER"]
+    assert [("REDACTED" in each, "secret" in each, "eyJ" in each) for each in texts] == [
+        (True, False, False)
+    ] * 3
 
 
 def test_a_response_propagator_and_suppression(instrumented, spans, monkeypatch):

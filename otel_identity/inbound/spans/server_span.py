@@ -64,8 +64,9 @@ class ServerSpans:
         self, request: Request, name: str, attributes: Attributes, *, measured: bool = True
     ) -> "ServerSpan":
         """Start a server span. The caller must attach its `context` and call its `finish`."""
-        if "eyJ" in name:  # The path may have a JWT in it.
-            name, attributes = redaction.scrub_json(name), redaction.scrub_urls(attributes)
+        # Now, and not only when it ends: some tracers export a span as soon as it has started.
+        name = redaction.scrub_url(name)
+        attributes.update(redaction.scrubbed_urls(attributes))
         carrier, stock = {"headers": request.caller.headers}, self.stock
         parent = self._extract(carrier, getter=self._asgi.asgi_getter)
         span = self._tracer.start_span(name, parent, _SERVER, attributes)

@@ -11,7 +11,6 @@ from opentelemetry.util import http
 
 from otel_identity.inbound.spans.metrics import Attributes
 from otel_identity.inbound.wsgi.protocol import Environ
-from otel_identity.telemetry.redaction import scrub_urls
 
 # Older releases of OpenTelemetry lack these two.
 _redact_url = getattr(http, "redact_url", http.remove_url_credentials)
@@ -61,8 +60,7 @@ def describe(environ: Environ, *, old: bool, stable: bool) -> tuple[str, Attribu
             "network.protocol.version": version,
         }
     name = "HTTP" if method == "_OTHER" else f"{method} {get('PATH_INFO', '').strip()}".strip()
-    found = {key: value for key, value in found.items() if value}
-    return name, scrub_urls(found) if get("QUERY_STRING") else found
+    return name, {key: value for key, value in found.items() if value}
 
 
 def url_of(environ: Environ, *, with_query: bool = False) -> str:
