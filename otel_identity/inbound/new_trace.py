@@ -7,24 +7,26 @@ from opentelemetry.context import Context
 
 from otel_identity.inbound.caller import Caller
 from otel_identity.inbound.request import Request
+from otel_identity.wire import other_tracers
 
 
 def drop_headers(caller: Caller) -> None:
     """Remove the trace and baggage headers, so that inner tracers start a new trace."""
+    names = header_names()
     if caller.dropped_trace is None:
         # Imported late: `propagate` imports this package when OTEL_PROPAGATORS names it.
         from opentelemetry import propagate
 
-        sent = {name: each for name, each in caller.by_name.items() if name in header_names()}
+        sent = {name: each for name, each in caller.by_name.items() if name in names}
         caller.dropped_trace = propagate.extract(sent, Context())
-    caller.drop_unsigned(header_names())
+    caller.drop_unsigned(names)
 
 
 def header_names() -> set[str]:
     from opentelemetry import propagate
 
     configured = {name.lower() for name in propagate.get_global_textmap().fields}
-    return {"traceparent", "tracestate", "baggage", *configured}
+    return {"traceparent", "tracestate", "baggage", *configured, *other_tracers.TRACE_HEADERS}
 
 
 def clean_context(request: Request) -> Context:

@@ -18,6 +18,9 @@ from otel_identity.wire.other_tracers import header_in
 
 _BAGGAGE_NAMES = (baggage.HEADER, "http_baggage")  # The second is a WSGI environ's.
 _TRACE_HEADERS = ("traceparent", "tracestate")
+_OWN_HEADERS = [
+    f"x-datadog-{name}" for name in ("trace-id", "parent-id", "sampling-priority", "origin", "tags")
+]
 _QUIET = (
     ("DD_INSTRUMENTATION_TELEMETRY_ENABLED", "false"),
     ("DD_REMOTE_CONFIGURATION_ENABLED", "false"),
@@ -130,6 +133,7 @@ INTEGRATIONS = [
             "tracer", "to show the ids, add the show_user middleware", "libraries/tracers"
         )._replace(environment=_QUIET),
         hooks=[
+            *map(other_tracers.TRACE_HEADERS.answer, _OWN_HEADERS),
             other_tracers.KEEPS_HEADER.answer(_keeps_header),
             other_tracers.WRITES_TRACE.answer(_write_trace),
             other_tracers.MERGES_BAGGAGE.answer(_merge_baggage),

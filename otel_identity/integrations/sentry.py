@@ -65,6 +65,7 @@ INTEGRATIONS = [
             "tracer", "to show the ids, add the show_user middleware", "libraries/tracers"
         ),
         hooks=[
+            other_tracers.TRACE_HEADERS.answer("sentry-trace"),
             other_tracers.MERGES_BAGGAGE.answer(_merge_baggage),
             other_tracers.FILTERS_BAGGAGE.answer(_drop_earlier_hops_members),
         ],

@@ -8,6 +8,8 @@ from otel_identity.hooks import Hook
 from otel_identity.wire import baggage
 from otel_identity.wire.headers import RawHeaders
 
+# The name of a header from which the tracer reads a caller's trace or sampling decision.
+TRACE_HEADERS = Hook[str]()
 # Whether to leave this header of the carrier as the tracer wrote it.
 KEEPS_HEADER = Hook[Callable[[Any, str], bool]]()
 # Puts the tracer's own trace in the headers for a client that the tracer does not patch.

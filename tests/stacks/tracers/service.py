@@ -1,8 +1,9 @@
 """One arrangement of a tracer and this library. It serves until its input closes.
 
-    service.py TRACER before|after inside|outside SINK LISTED UNLISTED CLOSED NAME=FD...
+    service.py TRACER before|after inside|edge|outside SINK LISTED UNLISTED CLOSED NAME=FD...
 
-`before` and `inside` say where the tracer is. Its set-up is the manual's own example.
+`before` and `inside` say where the tracer is. `edge` is `inside`, with `trust_trace=False`.
+The tracer's set-up is the manual's own example.
 """
 
 import functools
@@ -183,8 +184,9 @@ def arranged(app):
 
     if "show" in manual:
         run_example("show-user", app=app)
-    if PLACE == "inside":
-        return AuthMiddleware(their_middleware(app), require_auth=False)
+    if PLACE != "outside":
+        options = {"require_auth": False, "trust_trace": PLACE != "edge"}
+        return AuthMiddleware(their_middleware(app), **options)
     app.add_middleware(AuthMiddleware, require_auth=False)
     return their_middleware(app)
 

@@ -179,6 +179,22 @@ def test_a_wsgi_environ_leaks_no_token_either(serve, sink, secret, tracer, order
         assert_sentry_got_its_errors(sink, [error])
 
 
+@pytest.mark.parametrize("tracer", ["sentry", "datadog", "datadog-otel"])
+def test_at_a_public_edge_the_tracers_own_headers_decide_nothing(serve, sink, tracer):
+    service, theirs = Service(serve, sink, tracer), 1234567
+    unsampled = {
+        "sentry-trace": f"{theirs:032x}-{1:016x}-0",
+        "x-datadog-trace-id": str(theirs),
+        "x-datadog-parent-id": "1",
+        "x-datadog-sampling-priority": "-1",
+    }
+    with service.running("before", "edge", "starlette"):
+        url = f"http://127.0.0.1:{service.ports['starlette']}/work"
+        service.client.get(url, headers=unsampled).raise_for_status()
+    (work,) = [span for span in sink.spans() if span.name == "work"]
+    assert work.trace != theirs
+
+
 def assert_sentry_got_its_errors(sink, calls):
     """Each with the parts that would have held the token."""
     assert "calling with" in str(sink.sentry_items("log"))
