@@ -13,7 +13,7 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from examples.chat.broker import BROKER_PATH, make_broker
+from examples.chat.broker import apps_for_services
 from examples.chat.conversation import Conversation
 from examples.chat.cookie import Cookie, CookieAuthenticator
 from examples.chat.database import Database
@@ -71,16 +71,15 @@ def create_app(settings: Settings) -> ASGIApp:
     app = Visits(app, cookie, store, sessions)
     app = Protection(app, settings.origin)
     if settings.contacts_url:
-        return _beside(app, make_broker(settings.contacts_url, sessions))
+        return _beside(app, apps_for_services(settings.contacts_url, sessions))
     return app
 
 
-def _beside(for_browsers: ASGIApp, broker: ASGIApp) -> ASGIApp:
-    """Two doors: a cookie counts for nothing at the broker, nor our token at the other."""
+def _beside(for_browsers: ASGIApp, for_services: dict[str, ASGIApp]) -> ASGIApp:
+    """A cookie counts only on the browsers' paths, and our token only on the services'."""
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
-        door = broker if scope.get("path") == BROKER_PATH else for_browsers
-        await door(scope, receive, send)
+        await for_services.get(scope.get("path", ""), for_browsers)(scope, receive, send)
 
     return app
 

@@ -34,22 +34,22 @@ def contacts_tool(url: str, broker_url: str) -> Callable[[], Awaitable[Reply]]:
 
     async def list_contacts() -> Reply:
         """Read the user's contacts."""
-        try:
-            # A shared client would share the API's cookies too.
-            async with httpx.AsyncClient(auth=api.httpx_auth(), timeout=30) as client:
-                response = await client.get(url, follow_redirects=True)
-            if response.status_code == 403:  # The token lacks the API's scope.
-                raise ConnectionRequiredError(api.name)
-            book = _AddressBook.model_validate_json(response.raise_for_status().content)
-        except (httpx.HTTPError, TokenSourceError, ValidationError) as error:
-            logger.warning("Could not get the contacts (%s)", type(error).__name__)
-            return _reply("Your contacts are out of reach. Try again in a moment.")
-        logger.info("Listed the contacts")
-        listed = "; ".join(f"{each.name} <{each.email}>" for each in book.contacts)
-        return _reply(f"Your contacts: {listed or 'none'}")
+        return Reply(answer=await read_contacts(api, url), hops=[Hop.here("notes")])
 
     return list_contacts
 
 
-def _reply(answer: str) -> Reply:
-    return Reply(answer=answer, hops=[Hop.here("notes")])
+async def read_contacts(api: ExternalApi, url: str) -> str:
+    try:
+        # A shared client would share the API's cookies too.
+        async with httpx.AsyncClient(auth=api.httpx_auth(), timeout=30) as client:
+            response = await client.get(url, follow_redirects=True)
+        if response.status_code == 403:  # The token lacks the API's scope.
+            raise ConnectionRequiredError(api.name)
+        book = _AddressBook.model_validate_json(response.raise_for_status().content)
+    except (httpx.HTTPError, TokenSourceError, ValidationError) as error:
+        logger.warning("Could not get the contacts (%s)", type(error).__name__)
+        return "Your contacts are out of reach. Try again in a moment."
+    logger.info("Listed the contacts")
+    listed = "; ".join(f"{each.name} <{each.email}>" for each in book.contacts)
+    return f"Your contacts: {listed or 'none'}"
