@@ -16,7 +16,7 @@ _IN_JSON = re.compile(
     r"(identity\.jwt(?:\.chain)? ?= ?|\b[Bb]earer )[\w.~+/=%|!:*$@-]{16,}|eyJ[\w.%-]{20,}", re.ASCII
 )
 _IN_QUERY = re.compile(
-    r"(?<![^?&])(access_token|AWSAccessKeyId|sig|Signature|X-(?:Amz|Goog)-Signature)=[^&#]*"
+    r"(?<![^?&])(access_token|AWSAccessKeyId|sig|Signature|X-(?:Amz|Goog)-Signature)=[^&#]*", re.I
 )
 _URL_ATTRIBUTES = frozenset(["http.target", "http.url", "url.path", "url.query", "url.full"])
 _OTHER_SECRET_HEADERS = ("proxy-authorization", "cookie", "set-cookie")

@@ -62,10 +62,10 @@ def correct_before_end(end: Callable[..., None]) -> Callable[..., None]:
     """Wrap `Span.end`, the last moment at which any instrumentation's span can be changed."""
 
     def wrapper(span: Any, *args: Any, **kwargs: Any) -> None:
-        if span.kind is _SERVER and span.is_recording():
+        if span.is_recording():
             _redact_url(span)
-        if span._attributes.dropped and span.is_recording():
-            _restore_ids(span)
+            if span._attributes.dropped:
+                _restore_ids(span)
         end(span, *args, **kwargs)
 
     return wrapper
@@ -75,7 +75,8 @@ def _redact_url(span: Any) -> None:
     """A browser cannot give a WebSocket a header, so its token is often in the URL."""
     if changed := redaction.scrubbed_urls(span._attributes):
         span.set_attributes(changed)
-        span.update_name(redaction.scrub_url(span.name))
+    if isinstance(name := span.name, str) and (scrubbed := redaction.scrub_url(name)) != name:
+        span.update_name(scrubbed)
 
 
 def _restore_ids(span: Any) -> None:

@@ -306,7 +306,7 @@ def test_a_bare_token_in_the_url_does_not_reach_the_span(settings, spans, target
 
 
 @pytest.mark.parametrize("target", ["/notes/1?token={}&access_token=secret", "/none/{}"])
-def test_nor_does_it_reach_another_instrumentations_server_span(settings, spans, target):
+def test_nor_does_it_reach_another_instrumentations_spans(settings, spans, target):
     target = target.format(create_token("dana", "s1"))
     call_asgi(stock_asgi(asgi_app), "GET", target, {})
     stock("flask").FlaskInstrumentor().instrument_app(app := on_flask())
@@ -317,6 +317,13 @@ def test_nor_does_it_reach_another_instrumentations_server_span(settings, spans,
     assert [("REDACTED" in each, "secret" in each, "eyJ" in each) for each in texts] == [
         (True, False, False)
     ] * 3
+    # These make spans of other kinds: one for each message, and an inner one for the request.
+    call_asgi(stock("asgi").OpenTelemetryMiddleware(asgi_app), "GET", target, {})
+    stock("flask").FlaskInstrumentor().instrument_app(app := on_flask())
+    call_wsgi(WSGIAuthMiddleware(lambda *call: app(*call), **OPEN), "GET", target, {})
+    texts = [f"{s.name} {dict(s.attributes)}" for s in spans() if s.kind.name == "INTERNAL"]
+    assert len(texts) >= 3
+    assert [each for each in texts if "secret" in each or "eyJ" in each] == []
 
 
 def test_a_response_propagator_and_suppression(instrumented, spans, monkeypatch):
