@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from contextvars import ContextVar
 
 import httpx
 import pytest
@@ -44,7 +45,7 @@ from tests.support import release
 from tests.support.clock import advance
 from tests.support.mesh import Mesh
 from tests.support.provider import Provider
-from tests.support.servers import Recorder, app_with, running_wsgi, wait_for
+from tests.support.servers import Recorder, app_with, eventually, running_wsgi, wait_for
 from tests.support.tokens import bearer, token_in, unverified
 
 SIGNED = {"tenant_id": "acme", "acting_user_id": "staff-1", "auth_time": 1000}
@@ -331,15 +332,12 @@ def test_a_middlewares_own_check_is_asked_again_too(monkeypatch):
 
 
 @pytest.mark.parametrize("where", ["loop", "thread", "wsgi"])
-@pytest.mark.parametrize("answer", [True, KeyError()], ids=["revoked", "raises"])
-async def test_an_async_check_is_asked_again_too(where, answer, instrumented, serve, client):
+async def test_an_async_check_is_asked_again_too(where, instrumented, serve, client):
     loops, steps = [], []
 
     async def is_revoked(user):
         loops.append(asyncio.get_running_loop())
         await asyncio.sleep(0)
-        if steps and isinstance(answer, Exception):
-            raise answer
         return bool(steps)
 
     def in_a_thread(*_):
@@ -376,6 +374,57 @@ async def test_a_slow_async_check_is_not_piled_up_and_stops_no_work(monkeypatch)
             assert require_identity().user_id == "dana"
             await asyncio.sleep(0.01)
     assert len(asked) == 2
+
+
+async def test_an_async_checks_answer_counts_as_soon_as_it_comes(monkeypatch):
+    revoked = set()
+
+    async def is_revoked(user):
+        return user.user_id in revoked
+
+    async with caller_from(auth_headers("dana"), is_revoked=is_revoked):
+        revoked.add("dana")
+        advance(monkeypatch, 1, "monotonic")
+        require_identity()
+        for _ in range(10):
+            await asyncio.sleep(0)
+        with pytest.raises(AuthRequiredError):
+            require_identity()
+
+
+@pytest.mark.parametrize("fault", ["LookupError", "TimeoutError"])
+async def test_an_async_check_that_fails_later_is_logged_and_asked_again(fault, monkeypatch, logs):
+    connection, asked = ContextVar("the request's own connection"), []
+    connection.set("in use")
+
+    async def is_revoked(user):
+        asked.append(user)
+        if len(asked) == 2:
+            await asyncio.sleep(600) if fault == "TimeoutError" else connection.get()
+        return len(asked) > 2
+
+    async with caller_from(auth_headers("dana"), is_revoked=is_revoked):
+        advance(monkeypatch, 1, "monotonic")
+        require_identity()
+        await eventually(lambda: asked[1:])
+        advance(monkeypatch, 5, "monotonic")
+        await eventually(lambda: f"no answer for running work ({fault})" in logs.text)
+        assert require_identity().user_id == "dana"
+        await eventually(lambda: asked[2:])
+        with pytest.raises(AuthRequiredError):
+            require_identity()
+
+
+def test_a_middlewares_check_follows_its_user_into_another_session():
+    revoked = set()
+    with caller_from(
+        auth_headers("dana", "s1"), is_revoked=lambda user: user.session_id in revoked
+    ):
+        revoked.update(["s1", "s2"])
+        with user_session("dana", "s2"), pytest.raises(AuthRequiredError):
+            require_identity()
+        with user_session("dana", "s3"):
+            assert require_identity().session_id == "s3"
 
 
 def chunks():

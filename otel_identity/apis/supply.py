@@ -1,6 +1,5 @@
 """Get a user's token from the cache, or else from the source, in sync or async code."""
 
-import asyncio
 import inspect
 import threading
 from collections.abc import Awaitable, Callable, Iterator
@@ -97,8 +96,7 @@ class Supply:
 
     def _ask_sync(self, user: Identity, rejected: str | None) -> Any:
         if inspect.isawaitable(found := self._ask(user, rejected)):
-            # In another thread, as this one may have a loop already.
-            return loops.in_thread(partial(asyncio.run, _awaited(found))).result()
+            return loops.on_own_loop(found).result()
         return found
 
     def _checked(self, found: Any) -> Kept | Exception:
@@ -116,7 +114,3 @@ def _usable(fetch: Fetch, rejected: str | None) -> Kept | None:
     kept = fetch.result()
     is_stale = kept and rejected and fetch.rejected != rejected == fingerprint(kept.token)
     return None if is_stale else kept
-
-
-async def _awaited(answer: Awaitable[Any]) -> Any:
-    return await answer

@@ -261,8 +261,8 @@ def binding_for(identity: Identity) -> Binding:
         binding.conversation_id = outer.conversation_id
         if isinstance(outer.bearer, GivenBearer):
             binding.bearer = outer.bearer
-        if before.session_id == identity.session_id:  # One session can be revoked alone.
-            binding.recheck = outer.recheck
+        is_same = before.session_id == identity.session_id
+        binding.recheck = outer.recheck if is_same else outer.recheck.for_another_session()
     return binding
 
 

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from otel_identity.hooks import Hook
@@ -14,9 +15,13 @@ from otel_identity.hooks import Hook
 T = TypeVar("T")
 Wait = Callable[[Future[Any]], Awaitable[object]]
 Start = Callable[[Callable[[], Coroutine[Any, Any, None]]], Future[None] | None]
+Apply = Callable[[Callable[[], Any]], Any]
 
 # For each non-asyncio loop, a function that returns its `Wait`, or None if it is not running.
 OTHER_LOOPS = Hook[Callable[[], Wait | None]]()
+# For a library that can turn threads into greenlets, a function that returns its way to call a
+# function in a real thread, or None if threads are real.
+REAL_THREADS = Hook[Callable[[], Apply | None]]()
 
 
 def running() -> Wait | None:
@@ -31,14 +36,29 @@ def running() -> Wait | None:
     return asyncio.wrap_future
 
 
+def real_threads() -> Apply | None:
+    """Return a way into a real thread, if this thread is a greenlet. Greenlets share one loop."""
+    return next(filter(None, (ask() for ask in REAL_THREADS)), None)
+
+
+def on_own_loop(answer: Awaitable[T]) -> Future[T]:
+    """Await `answer` on a new loop, in another thread because this one may have a loop already."""
+
+    async def awaited() -> T:
+        return await answer
+
+    run = partial(contextvars.copy_context().run, asyncio.run, awaited())
+    return in_thread(partial(apply, run) if (apply := real_threads()) else run)
+
+
 def starter() -> Start:
     """Return a function with which any thread can later start async work on this thread's loop.
 
     With no loop here, the work gets one of its own. The function returns None if it cannot start
     the work, because the loop has stopped or is not asyncio's.
     """
-    if (wait := running()) is None:
-        return lambda work: in_thread(lambda: asyncio.run(work()))
+    if (wait := running()) is None or real_threads():
+        return lambda work: on_own_loop(work())
     if wait is not asyncio.wrap_future:
         return lambda _work: None
     loop = asyncio.get_running_loop()

@@ -41,6 +41,8 @@ async def result_of(answer: T | Awaitable[T]) -> T:
         return await answer
     if loops.running() is None:
         return asyncio.run(_awaited(answer))
+    if loops.real_threads():  # The running loop is another greenlet's.
+        return loops.on_own_loop(_awaited(answer)).result()
     if inspect.iscoroutine(answer):
         answer.close()
     raise CannotWaitError("This authenticator is async, so write `async with caller_from(...)`.")

@@ -216,6 +216,34 @@ def test_the_same_holds_under_gevent(order):
     assert seen.split() == "alice alice alice None None None alice None alice a b c".split()
 
 
+ASYNC_HOOKS_UNDER_GEVENT = """
+from gevent import monkey
+monkey.patch_all()
+import asyncio, gevent.pool
+from otel_identity import caller_from, get_user_id, require_identity
+from otel_identity.apis import ExternalApi
+from otel_identity.testing import auth_headers
+async def is_revoked(user):
+    await asyncio.sleep(0.2)
+    return user.user_id == "c"
+async def source(user):
+    await asyncio.sleep(0.2)
+    return "token-of-" + get_user_id()
+api = ExternalApi("api", hosts=["localhost"], source=source)
+def request(user):
+    with caller_from(auth_headers(user), is_revoked=is_revoked, require_auth=False):
+        gevent.sleep(1)
+        return get_user_id() and require_identity() and api.token_sync()
+print(*gevent.pool.Pool(3).map(request, "abc"))
+"""
+
+
+def test_greenlets_can_wait_for_async_hooks_at_the_same_time():
+    command = [sys.executable, "-W", "ignore", "-c", ASYNC_HOOKS_UNDER_GEVENT]
+    seen = subprocess.check_output(command, text=True, timeout=120)
+    assert seen.split() == ["token-of-a", "token-of-b", "None"]
+
+
 needs_3_14 = pytest.mark.skipif(sys.version_info < (3, 14), reason="new in Python 3.14")
 
 
