@@ -1,4 +1,4 @@
-"""What services may ask of the chat as a person: that person's provider token, or contacts."""
+"""The routes at which a service gets its user's provider token, or that user's contacts."""
 
 import os
 
