@@ -80,6 +80,9 @@ peers: $(if $(call have,go),$(GO_PEERS)) $(if $(call have,npm),$(NODE_PEERS))
 	@mkdir -p $(@D)
 	ln -sf ../temporal/bin/temporal $@
 
+.tools/python/bin/python:
+	$(CONDA) --prefix "$(CURDIR)/.tools/python" python=3.11
+
 .tools/bin/docker-compose:
 	$(CONDA) --prefix "$(CURDIR)/.tools/compose" docker-compose
 	@mkdir -p $(@D)
