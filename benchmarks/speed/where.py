@@ -1,12 +1,12 @@
-"""Where one service of the chain spends a request: `python -m benchmarks.speed.where SIDE`.
+"""Show where one service of the chain spends a request.
 
-SIDE is `ours` or `stock`. It calls the application directly, so sockets and httpx are left out.
+It calls the application directly, so sockets and httpx are left out.
 """
 
+import argparse
 import cProfile
 import os
 import pstats
-import sys
 
 from benchmarks.speed.request import serve
 from otel_identity.tokens.key_generation import new_secret
@@ -14,11 +14,15 @@ from otel_identity.tokens.key_generation import new_secret
 _REQUESTS = 2000
 
 
-def main(side: str) -> None:
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed.where", description=__doc__)
+    parser.add_argument("side", choices=["ours", "stock"])
+    parser.add_argument("--protocol", choices=["asgi", "wsgi"], default="asgi")
+    options = parser.parse_args()
     os.environ["JWT_SECRET"] = new_secret()
-    serve(side, 1)
+    serve(options.side, 1, options.protocol)
     with cProfile.Profile() as profile:
-        serve(side, _REQUESTS)
+        serve(options.side, _REQUESTS, options.protocol)
     stats = pstats.Stats(profile)
     own = {key: row[2] for key, row in stats.stats.items() if "otel_identity" in key[0]}
     print(f"{stats.total_calls / _REQUESTS:.0f} calls a request")
@@ -28,4 +32,4 @@ def main(side: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()
