@@ -8,8 +8,10 @@ from otel_identity.errors import ConfigurationError
 AUTHORIZATION = "authorization"
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9-]*")  # WSGI and nginx mistreat any other character.
 _NOT_FOR_A_JWT = ("baggage", "cookie", "host", "x-session-id")
-_BEARER = re.compile(r"\s*bearer +([!-~]+)\s*", re.IGNORECASE | re.ASCII)
-_BARE = re.compile(r"\s*([!-~]+)\s*", re.ASCII)
+# A comma at the end is where a second, empty header of the same name was joined on.
+_TOKEN = r"([!-~]+)(?<!,)"  # noqa: S105
+_BEARER = re.compile(rf"\s*bearer +{_TOKEN}\s*", re.IGNORECASE | re.ASCII)
+_BARE = re.compile(rf"\s*{_TOKEN}\s*", re.ASCII)
 
 # Lower-case header names. The tuple is replaced, never mutated, so readers need no lock.
 names: tuple[str, ...] = (AUTHORIZATION,)

@@ -53,6 +53,10 @@ def test_a_signed_seal_with_an_odd_field_is_a_seal_error(odd):
         ("hosts", b"*.a\nb.a.."),
         ("jwks", b'{"kty":"OKP","alg":"none"}'),
         ("directory", b'{"service":"a","kty":"OKP","alg":"none"}'),
+        ("directory", b"{'service':'a','kty':'OKP',b'bytes':1}"),
+        ("directory", b"{'service':'a','kty':'OKP','inner':{(1,):1,'text':2}}"),
+        ("headers", b"authorization: Bearer x\nauthorization:"),
+        ("headers", b"authorization: Bearer \nauthorization: "),
     ],
 )
 def test_a_finding_stays_fixed(name, found):

@@ -1,7 +1,6 @@
 """The directory of services: each service's public keys and addresses."""
 
 import difflib
-import json
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
@@ -75,7 +74,8 @@ def entries_in(data: str | bytes) -> list[dict[str, Any]]:
 def parse(entries: Iterable[Mapping[str, Any]], last: Directory | None = None) -> Directory:
     """Build a directory. Entries unchanged from `last` are reused, so their chains stay cached."""
     known = {key.entry: key for key in last.keys} if last else {}
-    texts = {json.dumps(entry, sort_keys=True, default=str): entry for entry in entries}
+    # An entry that was saved as a Python dict may have member names that JSON cannot write.
+    texts = {", ".join(sorted(map(repr, entry.items()))): entry for entry in entries}
     return Directory(known.get(text) or _key(entry, text) for text, entry in texts.items())
 
 
