@@ -49,6 +49,13 @@ def test_an_import_alone_is_no_use_and_public_names_are_real(tmp_path):
     assert uses_in(program, tmp_path) == []
 
 
+def test_a_use_that_is_still_being_written_is_not_read(tmp_path):
+    (tmp_path / "private-uses.txt").write_text('["test_one", "gone"]\n["test_t')
+    module = {"__file__": str(tmp_path / "private_names.py")}
+    exec((INSIDE / "private_names.py").read_text(), module)
+    assert module["noted_uses"]() == [["test_one", "gone"]]
+
+
 def test_public_code_stays_as_it_was():
     program = "from otel_identity import get_user_id\nspan.get('otel_identity.reason')"
     assert hide_private(program, PUBLIC) == program

@@ -130,7 +130,7 @@ def pytest_runtest_makereport(item):
     fixtures = item._fixtureinfo.name2fixturedefs.values()
     owners = {item.nodeid, *(owner_name(each) for same_name in fixtures for each in same_name)}
     if report.failed or report.when == "call":
-        for owner, name in map(json.loads, USES.read_text().splitlines()):
+        for owner, name in private_names.noted_uses():
             if owner in owners:
                 report.outcome = "skipped"
                 report.longrepr = str(item.path), 0, reason(PRIVATE, name)

@@ -62,6 +62,12 @@ class Placeholder:
     __hash__ = object.__hash__
 
 
+def noted_uses():
+    """Each use so far, as its owner and the name. Another worker may be half-way through a line."""
+    *whole_lines, _ = USES.read_text().split("\n")
+    return [json.loads(line) for line in whole_lines]
+
+
 def __getattr__(name):
     if not name.startswith("otel_identity"):
         raise AttributeError(name)
