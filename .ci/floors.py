@@ -1,42 +1,36 @@
-"""Fail unless every dependency is installed at the lowest version that we declare.
+"""Print a pin for the lowest version that we declare of each dependency.
 
-A resolver moves up in silence when a floor cannot be had, which would leave that floor untested.
+Left to itself, a resolver may move up in silence, which would leave that floor untested. With these
+pins it installs each floor, or fails and says why.
 """
 
-import sys
 import tomllib
-from importlib import metadata
+from itertools import chain
 from pathlib import Path
 
 from packaging.requirements import Requirement
-from packaging.version import Version
+from packaging.specifiers import SpecifierSet
 
-_SETS = Path(__file__).parents[1] / "tests/stacks/sets.toml"
+_ROOT = Path(__file__).parents[1]
+
+
+def floor(requirement: Requirement) -> str:
+    return next((part.version for part in requirement.specifier if part.operator == ">="), "0")
 
 
 def main() -> None:
-    requirements = map(Requirement, metadata.requires("otel-identity") or ())
+    project = tomllib.loads((_ROOT / "pyproject.toml").read_text())["project"]
+    declared = chain(project["dependencies"], *project["optional-dependencies"].values())
     floors = {
-        (each.name, next((part.version for part in each.specifier if part.operator == ">="), "0"))
-        for each in requirements
-        if each.name != "otel-identity"  # `all` names the other extras.
+        (each.name, SpecifierSet(f"=={floor(each)}"))
+        for each in map(Requirement, declared)
+        if each.name != project["name"]  # `all` names the other extras.
     }
     # One environment cannot hold every floor. `make stacks` runs these, each pinned in a set.
-    sets = tomllib.loads(_SETS.read_text()).values()
-    pins = [Requirement(line) for each in sets for line in each["requirements"]]
-    floors = {
-        (name, floor)
-        for name, floor in floors
-        if not any(pin.name == name and pin.specifier == f"=={floor}" for pin in pins)
-    }
-    wrong = [
-        f"{name} is declared from {floor}, but the lowest that resolves is {metadata.version(name)}"
-        for name, floor in sorted(floors)
-        if Version(metadata.version(name)) != Version(floor)
-    ]
-    if wrong:
-        sys.exit("\n".join([*wrong, "Correct pyproject.toml."]))
-    print("Testing on", ", ".join(f"{name} {floor}" for name, floor in sorted(floors)))
+    sets = tomllib.loads((_ROOT / "tests/stacks/sets.toml").read_text()).values()
+    in_sets = [Requirement(line) for each in sets for line in each["requirements"]]
+    floors -= {(each.name, each.specifier) for each in in_sets}
+    print(*sorted(f"{name}{pin}" for name, pin in floors), sep="\n")
 
 
 if __name__ == "__main__":
